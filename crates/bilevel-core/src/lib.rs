@@ -1,0 +1,1 @@
+//! Automatic differentiation and problem models for the bilevel crate.

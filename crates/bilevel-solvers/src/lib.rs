@@ -1,0 +1,1 @@
+//! Penalty methods and certificates for the bilevel crate.
