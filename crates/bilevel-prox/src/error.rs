@@ -12,4 +12,40 @@ pub enum ProxError {
         /// The length that it got.
         found: usize,
     },
+    /// The operator takes vectors of many lengths, but none so short.
+    #[error("the operator needs at least {minimum} entries, but got {found}")]
+    TooShort {
+        /// The least length that the operator takes.
+        minimum: usize,
+        /// The length that it got.
+        found: usize,
+    },
+    /// A number is out of its range.
+    #[error("the {name} must be {expected}, but is {found}")]
+    Parameter {
+        /// What the number stands for.
+        name: &'static str,
+        /// The range that it must lie in.
+        expected: &'static str,
+        /// The number.
+        found: f64,
+    },
+    /// An entry is listed twice among the groups.
+    #[error("groups must not overlap, but entry {index} is listed twice")]
+    Overlap {
+        /// The entry.
+        index: usize,
+    },
+    /// No point satisfies the constraints.
+    #[error("the set is empty: {reason}")]
+    Empty {
+        /// Which constraints conflict.
+        reason: &'static str,
+    },
+    /// The operator has no exact prox together with these bounds.
+    #[error("the operator has no exact prox together with these bounds: {advice}")]
+    UnsupportedBounds {
+        /// What to write instead.
+        advice: &'static str,
+    },
 }

@@ -1,0 +1,5 @@
+//! Operators made from other operators.
+
+mod bounded;
+
+pub use bounded::Bounded;

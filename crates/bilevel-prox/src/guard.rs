@@ -1,0 +1,91 @@
+//! Checks of input: errors for parameters, NaN for misuse of `prox` and `value`.
+
+use crate::{Prox, ProxError, scalar::to_f64};
+use num_traits::Float;
+
+pub fn require<T: Float>(
+    holds: bool,
+    name: &'static str,
+    expected: &'static str,
+    found: T,
+) -> Result<T, ProxError> {
+    holds.then_some(found).ok_or(ProxError::Parameter { name, expected, found: to_f64(found) })
+}
+
+pub fn finite<T: Float>(name: &'static str, x: T) -> Result<T, ProxError> {
+    require(x.is_finite(), name, "finite", x)
+}
+
+pub fn nonnegative<T: Float>(name: &'static str, x: T) -> Result<T, ProxError> {
+    require(x.is_finite() && x >= T::zero(), name, "finite and not negative", x)
+}
+
+/// Applies `finite` or `nonnegative` to every entry.
+pub fn each<T: Float>(
+    test: fn(&'static str, T) -> Result<T, ProxError>,
+    name: &'static str,
+    entries: Vec<T>,
+) -> Result<Vec<T>, ProxError> {
+    entries.into_iter().map(|x| test(name, x)).collect()
+}
+
+pub fn length(expected: usize, found: usize) -> Result<(), ProxError> {
+    (expected == found).then_some(()).ok_or(ProxError::Dimension { expected, found })
+}
+
+pub fn nonempty(holds: bool, reason: &'static str) -> Result<(), ProxError> {
+    holds.then_some(()).ok_or(ProxError::Empty { reason })
+}
+
+pub fn supported(holds: bool, advice: &'static str) -> Result<(), ProxError> {
+    holds.then_some(()).ok_or(ProxError::UnsupportedBounds { advice })
+}
+
+/// Whether `low` and `high` describe a box with a point in it.
+pub fn intervals<T: Float>(low: &[T], high: &[T]) -> Result<(), ProxError> {
+    length(low.len(), high.len())?;
+    low.iter().zip(high).try_for_each(|(&l, &h)| {
+        require(l < T::infinity(), "lower bound", "finite or minus infinity", l)?;
+        require(h > T::neg_infinity(), "upper bound", "finite or infinity", h)?;
+        nonempty(l <= h, "a lower bound exceeds its upper bound")
+    })
+}
+
+fn fits<T: Float>(op: &(impl Prox<T> + ?Sized), v: &[T]) -> bool {
+    // A fold has no early exit, so it vectorises.
+    op.check(v.len()).is_ok() && v.iter().fold(true, |all, x| all & x.is_finite())
+}
+
+/// Passes `valid` on, after filling `v` with NaN if it is false.
+pub fn or_poison<T: Float>(valid: bool, v: &mut [T]) -> bool {
+    if !valid {
+        v.fill(T::nan());
+    }
+    valid
+}
+
+/// Whether `prox` may go ahead. If not, `v` is now NaN.
+pub fn admit<T: Float>(op: &(impl Prox<T> + ?Sized), step: T, v: &mut [T]) -> bool {
+    or_poison(step.is_finite() && step >= T::zero() && fits(op, v), v)
+}
+
+/// Whether `prox_within` may go ahead. If not, `v` is now NaN.
+pub fn admit_within<T: Float>(
+    op: &(impl Prox<T> + ?Sized),
+    step: T,
+    v: &mut [T],
+    low: &[T],
+    high: &[T],
+) -> bool {
+    or_poison(low.len() == v.len() && high.len() == v.len(), v) && admit(op, step, v)
+}
+
+/// `value()`, or NaN if `op` cannot act on `v`.
+pub fn evaluate<T: Float>(op: &impl Prox<T>, v: &[T], value: impl FnOnce() -> T) -> T {
+    if fits(op, v) { value() } else { T::nan() }
+}
+
+/// The indicator of `inside()`, or NaN if `op` cannot act on `v`.
+pub fn indicate<T: Float>(op: &impl Prox<T>, v: &[T], inside: impl FnOnce() -> bool) -> T {
+    evaluate(op, v, || if inside() { T::zero() } else { T::infinity() })
+}
