@@ -1,1 +1,28 @@
-//! Automatic differentiation and problem models for the bilevel crate.
+//! Automatic differentiation and problem models for the `bilevel` crate.
+//!
+//! Depend on `bilevel`, which re-exports what users need from here.
+
+mod ad;
+mod error;
+mod evaluator;
+mod matrix;
+mod model;
+mod problem;
+mod term;
+mod threads;
+
+pub use ad::{Scalar, Var, dot, external, gradient, hessian_vector, matvec, vector};
+pub use error::{Error, Part};
+pub use matrix::Matrix;
+pub use problem::{Bound, Problem};
+
+/// What `bilevel-solvers` builds on. None of it is part of the stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::ad::Wrt;
+    pub use crate::evaluator::Evaluator;
+    pub use crate::matrix::inner;
+    pub use crate::model::{Level, Model, Rows};
+    pub use crate::term::Term;
+    pub use crate::threads::Threads;
+}

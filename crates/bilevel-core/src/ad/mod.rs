@@ -1,0 +1,20 @@
+//! Reverse-mode derivatives of closures over [`Var`].
+//!
+//! Running a closure writes a tape of local first and second derivatives. Sweeps over that tape
+//! give gradients and Hessian-vector products. Each point is recorded anew, so branches and
+//! captured state behave as they do on `f64`.
+
+mod functions;
+mod operators;
+mod recording;
+mod sweep;
+mod tape;
+mod traits;
+mod var;
+pub mod vector;
+
+pub(crate) use recording::Recording;
+pub use recording::{Wrt, gradient, hessian_vector};
+pub(crate) use tape::Misuse;
+pub use var::{Scalar, Var};
+pub use vector::{dot, external, matvec};

@@ -1,0 +1,165 @@
+//! Values and derivatives of one level's closures, as plain numbers.
+
+use crate::Error;
+use crate::ad::{Recording, Wrt};
+use crate::model::{Level, Model, Rows};
+use crate::threads::Threads;
+
+/// The relative step of a second-order difference, near the cube root of machine precision.
+const DIFFERENCE_STEP: f64 = 1e-5;
+
+/// Evaluates one level at a point, then gives any number of derivatives there.
+///
+/// Gradients and directions cover the arguments chosen by [`Wrt`]: y, or x followed by y.
+/// Once its buffers have grown, it allocates nothing.
+pub struct Evaluator<'m> {
+    model: &'m Model<'m>,
+    level: Level,
+    wrt: Wrt,
+    recording: Recording,
+    values: Vec<f64>,
+    /// The weights of the last gradient.
+    weights: Vec<f64>,
+    /// Stands in for second derivatives that the recording lacks.
+    differences: Option<Box<Differences<'m>>>,
+    sizes: &'m [f64],
+}
+
+struct Differences<'m> {
+    nearby: Evaluator<'m>,
+    point: Vec<f64>,
+    change: Vec<f64>,
+}
+
+impl<'m> Evaluator<'m> {
+    /// An evaluator that has not seen a point yet.
+    pub fn new(model: &'m Model<'m>, level: Level, threads: Threads) -> Self {
+        let (wrt, values, weights, differences, sizes) = Default::default();
+        Self { model, level, wrt, recording: Recording::new(threads), values, weights, differences, sizes }
+    }
+
+    /// Gives a typical magnitude for each variable, other than 1, for the steps of differences.
+    pub fn with_sizes(self, sizes: &'m [f64]) -> Self {
+        Self { sizes, ..self }
+    }
+
+    /// Runs the closures, and returns their outputs, which may be NaN.
+    pub fn record(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Result<&[f64], Error> {
+        let found = self.run(x, y, wrt)?;
+        for ((part, _, expected), found) in self.model.closures(self.level).into_iter().zip(found) {
+            if found != expected {
+                return Err(Error::Count { part, expected, found });
+            }
+        }
+        self.values.clear();
+        self.values.extend(self.recording.values());
+        if self.level == Level::Weights
+            && let Some(index) = self.values.iter().position(|&weight| weight < 0.0)
+        {
+            return Err(Error::NegativeWeight { index, value: self.values[index] });
+        }
+        Ok(&self.values)
+    }
+
+    /// The outputs at the last point.
+    pub fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    /// The cost of one derivative at the last point, in multiply-adds, roughly.
+    pub fn work(&self) -> usize {
+        self.recording.work()
+    }
+
+    /// The gradient of `Σ weightᵢ outputᵢ`. Missing weights are zero.
+    pub fn gradient(&mut self, weights: &[f64]) -> &[f64] {
+        self.weights.clear();
+        self.weights.extend_from_slice(weights);
+        self.recording.gradient(weights)
+    }
+
+    /// How the last gradient changes as the point moves along `direction` and the weights along
+    /// `shift`: a Hessian-vector product plus a gradient. The outputs' changes go to `slopes`.
+    pub fn curvature(&mut self, direction: &[f64], shift: &[f64], slopes: &mut [f64]) -> Result<&[f64], Error> {
+        if !self.recording.is_opaque() {
+            return Ok(self.recording.curvature(direction, shift, slopes));
+        }
+        self.recording.curvature(direction, &[], slopes);
+        self.difference(direction, shift)
+    }
+
+    /// Takes two steps to one side, so as to stay within the bounds if either side allows that.
+    fn difference(&mut self, direction: &[f64], shift: &[f64]) -> Result<&[f64], Error> {
+        let model = self.model;
+        let fixed = model.nx + model.ny - direction.len();
+        let moving = || self.recording.point().enumerate().skip(fixed).zip(direction);
+        let size = |i: usize, v: f64| v.abs().max(self.sizes.get(i).copied().unwrap_or(1.0));
+        let speed = moving().fold(0.0, |top: f64, ((i, v), d)| top.max(d.abs() / size(i, v)));
+        let step = if speed > 0.0 { DIFFERENCE_STEP / speed } else { 0.0 };
+        let outside = |step: f64| {
+            let excess = |((i, v), d): ((usize, f64), &f64)| {
+                let ((low, high), far) = (model.bounds(i), v + 2.0 * step * d);
+                (far - far.clamp(low, high)).abs() / size(i, v)
+            };
+            moving().map(excess).sum::<f64>()
+        };
+        let step = if outside(-step) < outside(step) { -step } else { step };
+
+        let Differences { nearby, point, change } = &mut **self.differences.get_or_insert_with(|| {
+            let nearby = Evaluator::new(model, self.level, Threads::One);
+            Box::new(Differences { nearby, point: Vec::new(), change: Vec::new() })
+        });
+        change.clear();
+        change.extend_from_slice(self.recording.gradient(shift));
+        self.recording.gradient(&self.weights);
+        let here = self.recording.last_gradient();
+        for (steps, factor) in [(1.0, 2.0), (2.0, -0.5)].into_iter().filter(|_| step != 0.0) {
+            point.clear();
+            point.extend(self.recording.point());
+            point[fixed..].iter_mut().zip(direction).for_each(|(v, d)| *v += steps * step * d);
+            nearby.record(&point[..model.nx], &point[model.nx..], self.wrt)?;
+            for (change, (there, here)) in change.iter_mut().zip(nearby.gradient(&self.weights).iter().zip(here)) {
+                *change += factor * (there - here) / step;
+            }
+        }
+        Ok(change)
+    }
+
+    /// Runs the closures, and returns how many entries each gave.
+    fn run(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Result<[usize; 3], Error> {
+        let closures = self.model.closures(self.level);
+        let mut culprit = closures[0].0;
+        self.wrt = wrt;
+        let counts = self.recording.record((x, y), wrt, |x, y, outputs| {
+            let mut counts = [0; 3];
+            for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
+                let Some(closure) = closure else { continue };
+                let before = outputs.len();
+                closure(x, y, outputs);
+                (culprit, *count) = (part, outputs.len() - before);
+                if Recording::misuse_so_far(&outputs[before..]).is_some() {
+                    break;
+                }
+            }
+            counts
+        });
+        counts.map_err(|misuse| misuse.inside(culprit))
+    }
+
+    pub(crate) fn count(&mut self, point: &[f64]) -> Result<Rows, Error> {
+        let (x, y) = point.split_at(self.model.nx);
+        let [_, inequalities, equalities] = self.run(x, y, Wrt::Neither)?;
+        Ok(Rows { inequalities, equalities })
+    }
+
+    /// The first output whose value or gradient is not finite, with the offending number.
+    pub(crate) fn first_not_finite(&mut self) -> Option<(usize, f64)> {
+        let bad = |numbers: &[f64]| numbers.iter().copied().enumerate().find(|(_, v)| !v.is_finite());
+        if let Some(found) = bad(&self.values) {
+            return Some(found);
+        }
+        let (ones, outputs) = (vec![1.0; self.values.len()], Vec::from_iter(0..self.values.len()));
+        let (_, value) = bad(self.gradient(&ones))?;
+        Some((outputs.partition_point(|&last| bad(self.gradient(&ones[..=last])).is_none()), value))
+    }
+}

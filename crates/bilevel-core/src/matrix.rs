@@ -1,0 +1,177 @@
+//! Constant linear maps: dense, sparse, or given as closures.
+
+use crate::{Error, threads::Threads};
+use faer::linalg::matmul::{dot::inner_prod, matmul};
+use faer::sparse::linalg::matmul::{dense_sparse_matmul, sparse_dense_matmul};
+use faer::sparse::{SparseColMat, Triplet};
+use faer::{Accum, ColRef, Conj, Mat, MatMut, MatRef, Par, RowRef};
+use std::fmt;
+use std::sync::Arc;
+
+/// Entries from which a dense product repays waking other threads.
+const PARALLEL_ENTRIES: usize = 1 << 19;
+/// Output entries in each parallel job. Each entry is summed by one job in one order, so the
+/// result does not depend on the number of threads.
+const PANEL: usize = 256;
+/// The largest side of a sparse matrix, whose indices are 32 bits wide.
+const SPARSE_LIMIT: usize = i32::MAX as usize;
+
+type Apply = Box<dyn Fn(&[f64], &mut [f64]) + Send + Sync>;
+
+enum Storage {
+    Dense(Mat<f64>),
+    Sparse(SparseColMat<u32, f64>),
+    Operator { forward: Apply, adjoint: Apply },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Side {
+    Forward,
+    Adjoint,
+}
+
+/// A constant matrix for [`matvec`](crate::matvec). Clones share their entries.
+///
+/// ```
+/// # use bilevel_core::{Matrix, matvec};
+/// let difference = Matrix::from_triplets(1, 2, &[(0, 0, -1.0), (0, 1, 1.0)])?;
+/// assert_eq!(matvec(&difference, &[2.0, 5.0])[0], 3.0);
+/// # Ok::<(), bilevel_core::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Matrix {
+    rows: usize,
+    cols: usize,
+    storage: Arc<Storage>,
+}
+
+impl Matrix {
+    /// A dense matrix whose entry in row `i` and column `j` is `entry(i, j)`.
+    pub fn from_fn(rows: usize, cols: usize, entry: impl FnMut(usize, usize) -> f64) -> Self {
+        Mat::from_fn(rows, cols, entry).into()
+    }
+
+    /// A sparse matrix from `(row, column, value)` entries. Repeated entries add up.
+    ///
+    /// # Errors
+    /// An entry lies outside the matrix or is not finite, or a side or the number of entries
+    /// exceeds 2³¹ - 1.
+    pub fn from_triplets(rows: usize, cols: usize, entries: &[(usize, usize, f64)]) -> Result<Self, Error> {
+        let size = rows.max(cols).max(entries.len());
+        let too_large = || Error::TooLarge { what: "a sparse matrix", size, limit: SPARSE_LIMIT };
+        if size > SPARSE_LIMIT {
+            return Err(too_large());
+        }
+        let triplet = |&(row, col, value): &(usize, usize, f64)| {
+            if row < rows && col < cols && value.is_finite() {
+                Ok(Triplet::new(row as u32, col as u32, value))
+            } else {
+                Err(Error::MatrixEntry { row, col, value, rows, cols })
+            }
+        };
+        let triplets = entries.iter().map(triplet).collect::<Result<Vec<_>, _>>()?;
+        let sparse = SparseColMat::try_new_from_triplets(rows, cols, &triplets).map_err(|_| too_large())?;
+        Ok(Self { rows, cols, storage: Arc::new(Storage::Sparse(sparse)) })
+    }
+
+    /// A linear map that is never stored, such as a convolution.
+    ///
+    /// `forward(v, out)` must add `A v` to `out`, and `adjoint(w, out)` must add `Aᵀ w`. The
+    /// output arrives zeroed, so assigning works as well.
+    pub fn from_operator(
+        rows: usize,
+        cols: usize,
+        forward: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'static,
+        adjoint: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'static,
+    ) -> Self {
+        let storage = Storage::Operator { forward: Box::new(forward), adjoint: Box::new(adjoint) };
+        Self { rows, cols, storage: Arc::new(storage) }
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// The number of columns.
+    pub fn cols(&self) -> usize {
+        self.cols
+    }
+
+    /// The cost of one product in dense multiply-adds, roughly.
+    pub(crate) fn work(&self) -> usize {
+        match &*self.storage {
+            Storage::Dense(_) => self.rows * self.cols,
+            Storage::Sparse(sparse) => 8 * sparse.val().len(),
+            Storage::Operator { .. } => 16 * (self.rows + self.cols),
+        }
+    }
+
+    /// Adds this matrix, or its transpose, times the columns in `input` to those in `output`.
+    pub(crate) fn add_product(&self, side: Side, input: &[f64], output: &mut [f64], threads: &Threads) {
+        if input.is_empty() || output.is_empty() {
+            return;
+        }
+        let (rows, cols) = if side == Side::Forward { (self.rows, self.cols) } else { (self.cols, self.rows) };
+        let right = MatRef::from_column_major_slice(input, cols, input.len() / cols);
+        let target = |output| MatMut::from_column_major_slice_mut(output, rows, right.ncols());
+        match (&*self.storage, side) {
+            (Storage::Dense(dense), _) => {
+                let left = if side == Side::Forward { dense.as_ref() } else { dense.transpose() };
+                dense_product(target(output), left, right, threads);
+            }
+            (Storage::Sparse(sparse), Side::Forward) => {
+                sparse_dense_matmul(target(output), Accum::Add, sparse.as_ref(), right, 1.0, Par::Seq);
+            }
+            (Storage::Sparse(sparse), Side::Adjoint) => {
+                let (target, left) = (target(output).transpose_mut(), right.transpose());
+                dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
+            }
+            (Storage::Operator { forward: apply, .. }, Side::Forward)
+            | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => {
+                for (input, output) in input.chunks(cols).zip(output.chunks_mut(rows)) {
+                    let mut image = vec![0.0; rows];
+                    apply(input, &mut image);
+                    output.iter_mut().zip(image).for_each(|(total, v)| *total += v);
+                }
+            }
+        }
+    }
+}
+
+fn dense_product(target: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>, threads: &Threads) {
+    let multiply = |(target, left)| matmul(target, Accum::Add, left, right, 1.0, Par::Seq);
+    if left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
+        return multiply((target, left));
+    }
+    let mut rest = Some((target, left));
+    let panels = std::iter::from_fn(|| {
+        let (target, left) = rest.take().filter(|(_, left)| left.nrows() > 0)?;
+        let rows = PANEL.min(left.nrows());
+        let (target, left) = (target.split_at_row_mut(rows), left.split_at_row(rows));
+        rest = Some((target.1, left.1));
+        Some((target.0, left.0))
+    });
+    threads.for_each(panels, multiply);
+}
+
+/// The inner product of two slices of one length.
+pub fn inner(a: &[f64], b: &[f64]) -> f64 {
+    // Choosing a SIMD kernel takes longer than a short loop.
+    if a.len() < 16 {
+        return a.iter().zip(b).map(|(a, b)| a * b).sum();
+    }
+    inner_prod(RowRef::from_slice(a), Conj::No, ColRef::from_slice(b), Conj::No)
+}
+
+impl From<Mat<f64>> for Matrix {
+    fn from(dense: Mat<f64>) -> Self {
+        Self { rows: dense.nrows(), cols: dense.ncols(), storage: Arc::new(Storage::Dense(dense)) }
+    }
+}
+
+impl fmt::Debug for Matrix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Matrix").field("rows", &self.rows).field("cols", &self.cols).finish_non_exhaustive()
+    }
+}

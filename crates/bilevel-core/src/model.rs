@@ -1,0 +1,180 @@
+//! A problem that has been checked, with its sizes known and a first point.
+
+use crate::evaluator::Evaluator;
+use crate::problem::{Function, Problem};
+use crate::{Error, Part, ad::Wrt, term::Term, threads::Threads};
+use bilevel_prox::Prox;
+
+/// The most variables on one level. It leaves room for their results among 2³² tape slots.
+const MAX_VARIABLES: usize = 1 << 28;
+/// How far a start that is undefined on its bounds moves inside, as a share of their width.
+const INSET: f64 = 0.01;
+
+/// A group of closures that are evaluated together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Level {
+    /// The leader's objective, inequalities and equalities.
+    Upper,
+    /// The follower's objective, inequalities and equalities.
+    Lower,
+    /// The weights of the follower's prox term, if it has any.
+    Weights,
+}
+
+/// How many constraints a level has. Its outputs are the objective, then these in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Rows {
+    /// Entries that must be at most zero.
+    pub inequalities: usize,
+    /// Entries that must be zero.
+    pub equalities: usize,
+}
+
+impl Rows {
+    /// The number of constraints of both kinds.
+    pub fn count(self) -> usize {
+        self.inequalities + self.equalities
+    }
+
+    /// By how much constraint `row` fails at this `value`.
+    pub fn violation(self, row: usize, value: f64) -> f64 {
+        if row < self.inequalities && value < 0.0 { 0.0 } else { value.abs() }
+    }
+}
+
+/// A valid problem. Points are x followed by y.
+pub struct Model<'p> {
+    problem: &'p Problem<'p>,
+    /// The number of the leader's variables.
+    pub nx: usize,
+    /// The number of the follower's variables.
+    pub ny: usize,
+    /// The leader's bounds and prox term.
+    pub x: Term<'p>,
+    /// The follower's bounds and prox term.
+    pub y: Term<'p>,
+    /// The leader's constraints.
+    pub upper: Rows,
+    /// The follower's constraints.
+    pub lower: Rows,
+    /// A point inside both terms' domains, where all functions and gradients are finite.
+    pub start: Vec<f64>,
+}
+
+impl<'p> Model<'p> {
+    /// Checks `problem`, and evaluates it at the projection of `start`, or else of the origin.
+    pub fn new(problem: &'p Problem<'p>, start: Option<(&[f64], &[f64])>) -> Result<Self, Error> {
+        let (leader, follower) = (&problem.leader, &problem.follower);
+        let (nx, ny) = (leader.len, follower.len);
+        if ny == 0 {
+            return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
+        }
+        if nx.max(ny) > MAX_VARIABLES {
+            return Err(Error::TooLarge { what: "a level", size: nx.max(ny), limit: MAX_VARIABLES });
+        }
+        for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
+            player.functions[0].as_ref().ok_or(Error::Missing { part })?;
+        }
+        let x = Term::new(leader, [Part::XBounds, Part::XProx])?;
+        let y = Term::new(follower, [Part::YBounds, Part::YProx])?;
+        let (upper, lower) = Default::default();
+        let mut model = Self { problem, nx, ny, x, y, upper, lower, start: Vec::new() };
+
+        let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
+        model.project(&mut point);
+        let count = |level| Evaluator::new(&model, level, Threads::One).count(&point);
+        [model.upper, model.lower] = [count(Level::Upper)?, count(Level::Lower)?];
+        if let Err(error) = model.check_finite(&point) {
+            model.inset(&mut point);
+            let rescued = matches!(error, Error::NotFinite { .. }) && model.check_finite(&point).is_ok();
+            if !rescued {
+                return Err(error);
+            }
+        }
+        model.start = point;
+        Ok(model)
+    }
+
+    /// Checks a point from the user, and returns it as one vector.
+    pub fn join(&self, x: &[f64], y: &[f64]) -> Result<Vec<f64>, Error> {
+        for (what, given, expected) in [("the given x", x, self.nx), ("the given y", y, self.ny)] {
+            if given.len() != expected {
+                return Err(Error::Length { what, expected, found: given.len() });
+            }
+            if let Some(index) = given.iter().position(|v| !v.is_finite()) {
+                return Err(Error::Point { what, index, value: given[index] });
+            }
+        }
+        Ok([x, y].concat())
+    }
+
+    /// Moves `point` to the nearest one in the domains of both terms.
+    pub fn project(&self, point: &mut [f64]) {
+        let (x, y) = point.split_at_mut(self.nx);
+        self.x.prox(0.0, x);
+        self.y.prox(0.0, y);
+    }
+
+    /// The bounds of entry `i` of a point.
+    #[inline]
+    pub fn bounds(&self, i: usize) -> (f64, f64) {
+        let (term, i) = if i < self.nx { (&self.x, i) } else { (&self.y, i - self.nx) };
+        (term.low[i], term.high[i])
+    }
+
+    /// Whether the leader weighs the follower's prox term.
+    pub fn is_weighted(&self) -> bool {
+        self.problem.follower.weights.is_some()
+    }
+
+    /// The closures of `level`, each with the number of entries that it must return.
+    pub(crate) fn closures(&self, level: Level) -> [(Part, Option<&Function<'p>>, usize); 3] {
+        let (leader, follower) = (&self.problem.leader, &self.problem.follower);
+        let (parts, player, rows) = match level {
+            Level::Upper => ([Part::Upper, Part::UpperConstraints, Part::UpperEqualities], leader, self.upper),
+            Level::Lower => ([Part::Lower, Part::LowerConstraints, Part::LowerEqualities], follower, self.lower),
+            Level::Weights => {
+                let count = if self.is_weighted() { self.y.groups().len() } else { 0 };
+                let none = (Part::YProx, None, 0);
+                return [(Part::YProx, follower.weights.as_ref(), count), none, none];
+            }
+        };
+        let counts = [1, rows.inequalities, rows.equalities];
+        [0, 1, 2].map(|k| (parts[k], player.functions[k].as_ref(), counts[k]))
+    }
+
+    /// The closure behind an output of `level`, and the output's index among that closure's.
+    pub fn locate(&self, level: Level, mut output: usize) -> (Part, usize) {
+        let [first, second, third] = self.closures(level);
+        for (part, _, count) in [first, second] {
+            if output < count {
+                return (part, output);
+            }
+            output -= count;
+        }
+        (third.0, output)
+    }
+
+    /// Makes sure that every value and gradient is finite at `point`.
+    pub fn check_finite(&self, point: &[f64]) -> Result<(), Error> {
+        let (x, y) = point.split_at(self.nx);
+        for level in [Level::Upper, Level::Lower, Level::Weights] {
+            let mut evaluator = Evaluator::new(self, level, Threads::One);
+            evaluator.record(x, y, Wrt::Both)?;
+            if let Some((output, value)) = evaluator.first_not_finite() {
+                let (part, index) = self.locate(level, output);
+                return Err(Error::NotFinite { part, index, value });
+            }
+        }
+        Ok(())
+    }
+
+    fn inset(&self, point: &mut [f64]) {
+        for (i, v) in point.iter_mut().enumerate() {
+            let (low, high) = self.bounds(i);
+            let margin = INSET * (high - low).min(v.abs().max(1.0));
+            *v = v.max(low + margin).min(high - margin);
+        }
+        self.project(point);
+    }
+}

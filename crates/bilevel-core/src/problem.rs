@@ -1,0 +1,217 @@
+//! A bilevel problem as the user writes it.
+
+use crate::Var;
+use bilevel_prox::Prox;
+use std::fmt;
+use std::sync::Arc;
+
+/// A closure that appends its results to its last argument.
+pub(crate) type Function<'a> = Arc<dyn Fn(&[Var], &[Var], &mut Vec<Var>) + Send + Sync + 'a>;
+
+/// One side of a box: an `f64` for all entries, or a vector with one for each.
+#[derive(Clone, Debug)]
+pub struct Bound(pub(crate) Side);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Side {
+    All(f64),
+    Each(Vec<f64>),
+}
+
+impl From<f64> for Bound {
+    fn from(limit: f64) -> Self {
+        Self(Side::All(limit))
+    }
+}
+
+impl From<Vec<f64>> for Bound {
+    fn from(limits: Vec<f64>) -> Self {
+        Self(Side::Each(limits))
+    }
+}
+
+impl From<&[f64]> for Bound {
+    fn from(limits: &[f64]) -> Self {
+        limits.to_vec().into()
+    }
+}
+
+impl<const N: usize> From<[f64; N]> for Bound {
+    fn from(limits: [f64; N]) -> Self {
+        limits.to_vec().into()
+    }
+}
+
+/// What one player controls and wants.
+#[derive(Clone)]
+pub(crate) struct Player<'a> {
+    pub len: usize,
+    /// The objective, the inequalities and the equalities.
+    pub functions: [Option<Function<'a>>; 3],
+    pub bounds: [Bound; 2],
+    pub prox: Option<Arc<dyn Prox<f64> + 'a>>,
+    /// The entries that each copy of the prox term acts on; without groups, one copy takes all.
+    pub groups: Option<Vec<Vec<usize>>>,
+    pub weights: Option<Function<'a>>,
+}
+
+/// A leader picks `x`, knowing that a follower answers with the `y` that is best for itself:
+///
+/// ```text
+/// minimise    upper(x, y) + x_prox(x)
+/// subject to  upper_constraints(x, y) <= 0,  upper_equalities(x, y) = 0,  x_bounds,
+///             y minimises  lower(x, y) + y_prox(y)
+///               subject to lower_constraints(x, y) <= 0,  lower_equalities(x, y) = 0,  y_bounds.
+/// ```
+///
+/// The follower's problem must be convex in `y`. If it has many solutions, the one best for the
+/// leader counts. Closures should be smooth, and may borrow. Only the two objectives are required,
+/// and setting a part again replaces it. Mistakes are reported by the solver.
+///
+/// ```
+/// # use bilevel_core::Problem;
+/// let problem = Problem::new(1, 1)
+///     .upper(|x, y| x[0] - 4.0 * y[0])
+///     .lower(|_, y| y[0])
+///     .lower_constraints(|x, y| [3.0 - x[0] - y[0], 3.0 * x[0] - 2.0 * y[0] - 4.0])
+///     .x_bounds(0.0, 4.0);
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Problem<'a> {
+    pub(crate) leader: Player<'a>,
+    pub(crate) follower: Player<'a>,
+}
+
+fn many<'a, R: IntoIterator<Item = Var>>(
+    function: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+) -> Option<Function<'a>> {
+    Some(Arc::new(move |x, y, out| out.extend(function(x, y))))
+}
+
+impl<'a> Problem<'a> {
+    /// A problem with `nx` variables for the leader and `ny` for the follower.
+    ///
+    /// With `nx = 0` the leader only chooses among the follower's solutions. `ny` must be at least
+    /// 1, and each at most 2²⁸.
+    pub fn new(nx: usize, ny: usize) -> Self {
+        let player = |len| Player {
+            len,
+            functions: [None, None, None],
+            bounds: [f64::NEG_INFINITY.into(), f64::INFINITY.into()],
+            prox: None,
+            groups: None,
+            weights: None,
+        };
+        Self { leader: player(nx), follower: player(ny) }
+    }
+
+    /// The objective that the leader minimises.
+    pub fn upper(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
+        self.leader.functions[0] = many(move |x, y| [objective(x, y)]);
+        self
+    }
+
+    /// The objective that the follower minimises, convex in `y`.
+    pub fn lower(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
+        self.follower.functions[0] = many(move |x, y| [objective(x, y)]);
+        self
+    }
+
+    /// Entries that the leader must keep at or below zero. The follower ignores them.
+    pub fn upper_constraints<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.functions[1] = many(rows);
+        self
+    }
+
+    /// Entries that the leader must keep at zero. The follower ignores them.
+    pub fn upper_equalities<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.functions[2] = many(rows);
+        self
+    }
+
+    /// Entries that the follower must keep at or below zero, each convex in `y`.
+    pub fn lower_constraints<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.follower.functions[1] = many(rows);
+        self
+    }
+
+    /// Entries that the follower must keep at zero, each affine in `y`.
+    pub fn lower_equalities<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.follower.functions[2] = many(rows);
+        self
+    }
+
+    /// Bounds on `x`, possibly infinite. Equal bounds fix a variable.
+    pub fn x_bounds(mut self, low: impl Into<Bound>, high: impl Into<Bound>) -> Self {
+        self.leader.bounds = [low.into(), high.into()];
+        self
+    }
+
+    /// Bounds on `y`, possibly infinite. They belong to the follower's problem.
+    pub fn y_bounds(mut self, low: impl Into<Bound>, high: impl Into<Bound>) -> Self {
+        self.follower.bounds = [low.into(), high.into()];
+        self
+    }
+
+    /// Adds a convex term in `x`, smooth or not, to the leader's objective.
+    pub fn x_prox(mut self, term: impl Prox<f64> + 'a) -> Self {
+        self.leader.prox = Some(Arc::new(term));
+        self
+    }
+
+    /// Adds a convex term in `y`, smooth or not, to the follower's objective.
+    ///
+    /// The follower has one prox term: this and the other `y_prox` methods replace each other.
+    pub fn y_prox(mut self, term: impl Prox<f64> + 'a) -> Self {
+        self.follower.prox = Some(Arc::new(term));
+        (self.follower.groups, self.follower.weights) = (None, None);
+        self
+    }
+
+    /// Adds `weight(x) * term(y)` to the follower's objective. The weight must not be negative.
+    pub fn y_prox_weighted(
+        self,
+        term: impl Prox<f64> + 'a,
+        weight: impl Fn(&[Var]) -> Var + Send + Sync + 'a,
+    ) -> Self {
+        let mut problem = self.y_prox(term);
+        problem.follower.weights = many(move |x, _| [weight(x)]);
+        problem
+    }
+
+    /// Adds `Σₖ weights(x)ₖ * term(y[groupₖ])` to the follower's objective.
+    ///
+    /// Each group lists entries of `y`. Groups must not overlap, and may leave entries out. For a
+    /// weight on each entry, pass `(0..ny).map(|i| [i])`.
+    pub fn y_prox_grouped<R: IntoIterator<Item = Var>>(
+        self,
+        term: impl Prox<f64> + 'a,
+        groups: impl IntoIterator<Item: IntoIterator<Item = usize>>,
+        weights: impl Fn(&[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        let mut problem = self.y_prox(term);
+        problem.follower.groups = Some(groups.into_iter().map(Vec::from_iter).collect());
+        problem.follower.weights = many(move |x, _| weights(x));
+        problem
+    }
+}
+
+impl fmt::Debug for Problem<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (nx, ny) = (self.leader.len, self.follower.len);
+        f.debug_struct("Problem").field("nx", &nx).field("ny", &ny).finish_non_exhaustive()
+    }
+}

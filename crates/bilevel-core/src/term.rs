@@ -1,0 +1,119 @@
+//! The nonsmooth part of one level: its bounds and its prox term, as one function.
+
+use crate::problem::{Bound, Player, Side};
+use crate::{Error, Part};
+use bilevel_prox::{Bounded, Prox};
+
+/// One copy of the prox term, with the bounds of the entries that it acts on.
+struct Group<'p> {
+    entries: Vec<usize>,
+    operator: Box<dyn Prox<f64> + 'p>,
+}
+
+/// `Σₖ weightₖ hₖ(v[groupₖ])` on a box. As a [`Prox`], it has all weights at 1.
+pub struct Term<'p> {
+    /// The lower bounds.
+    pub low: Vec<f64>,
+    /// The upper bounds.
+    pub high: Vec<f64>,
+    groups: Vec<Group<'p>>,
+}
+
+impl<'p> Term<'p> {
+    pub(crate) fn new(player: &'p Player, [bounds, prox]: [Part; 2]) -> Result<Self, Error> {
+        let what = if bounds == Part::XBounds { "a side of `x_bounds`" } else { "a side of `y_bounds`" };
+        let side = |Bound(side): &Bound| match side {
+            Side::All(limit) => Ok(vec![*limit; player.len]),
+            Side::Each(limits) if limits.len() == player.len => Ok(limits.clone()),
+            Side::Each(limits) => Err(Error::Length { what, expected: player.len, found: limits.len() }),
+        };
+        let (low, high) = (side(&player.bounds[0])?, side(&player.bounds[1])?);
+        for (index, (&low, &high)) in low.iter().zip(&high).enumerate() {
+            if !(low <= high && low < f64::INFINITY && high > f64::NEG_INFINITY) {
+                return Err(Error::Bounds { part: bounds, index, low, high });
+            }
+        }
+
+        let mut groups = Vec::new();
+        if let Some(operator) = player.prox.as_deref() {
+            let lists = player.groups.clone().unwrap_or_else(|| vec![(0..player.len).collect()]);
+            let mut taken = vec![false; player.len];
+            for (group, entries) in lists.into_iter().enumerate() {
+                for &index in &entries {
+                    if taken.get_mut(index).is_none_or(|taken| std::mem::replace(taken, true)) {
+                        return Err(Error::Group { group, index });
+                    }
+                }
+                let pick = |side: &[f64]| entries.iter().map(|&i| side[i]).collect::<Vec<_>>();
+                let bounded = operator
+                    .check(entries.len())
+                    .and_then(|()| Bounded::new(operator, pick(&low), pick(&high)))
+                    .map_err(|source| Error::Term { part: prox, source })?;
+                groups.push(Group { entries, operator: Box::new(bounded) });
+            }
+        }
+        Ok(Self { low, high, groups })
+    }
+
+    /// The entries of each group. A plain box has no groups.
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = &[usize]> {
+        self.groups.iter().map(|group| &group.entries[..])
+    }
+
+    /// Applies the prox with a step of its own for each group.
+    pub fn prox_groups(&self, step: impl Fn(usize) -> f64, v: &mut [f64], scratch: &mut Vec<f64>) {
+        for (k, group) in self.groups.iter().enumerate() {
+            if group.is_whole(v) {
+                group.operator.prox(step(k), v);
+            } else {
+                group.operator.prox(step(k), group.gather(v, scratch));
+                group.entries.iter().zip(&*scratch).for_each(|(&i, &entry)| v[i] = entry);
+            }
+        }
+        for (v, (&low, &high)) in v.iter_mut().zip(self.low.iter().zip(&self.high)) {
+            *v = v.clamp(low, high);
+        }
+    }
+
+    /// The unweighted value of group `k`.
+    pub fn group_value(&self, k: usize, v: &[f64], scratch: &mut Vec<f64>) -> f64 {
+        let group = &self.groups[k];
+        group.operator.value(if group.is_whole(v) { v } else { group.gather(v, scratch) })
+    }
+}
+
+impl Group<'_> {
+    fn is_whole(&self, v: &[f64]) -> bool {
+        self.entries.len() == v.len() && self.entries.is_sorted()
+    }
+
+    fn gather<'s>(&self, v: &[f64], scratch: &'s mut Vec<f64>) -> &'s mut [f64] {
+        scratch.clear();
+        scratch.extend(self.entries.iter().map(|&i| v[i]));
+        scratch
+    }
+}
+
+impl Prox<f64> for Term<'_> {
+    fn prox(&self, step: f64, v: &mut [f64]) {
+        self.prox_groups(|_| step, v, &mut Vec::new());
+    }
+
+    fn value(&self, v: &[f64]) -> f64 {
+        let mut limits = v.iter().zip(self.low.iter().zip(&self.high));
+        if limits.any(|(v, (low, high))| v < low || v > high) {
+            return f64::INFINITY;
+        }
+        (0..self.groups.len()).map(|k| self.group_value(k, v, &mut Vec::new())).sum()
+    }
+
+    fn diameter(&self, len: usize) -> f64 {
+        let mut squares: Vec<f64> = (0..len).map(|i| (self.high[i] - self.low[i]).powi(2)).collect();
+        let mut total = 0.0;
+        for group in &self.groups {
+            total += group.operator.diameter(group.entries.len()).powi(2);
+            group.entries.iter().for_each(|&i| squares[i] = 0.0);
+        }
+        (total + squares.iter().sum::<f64>()).sqrt()
+    }
+}

@@ -1,0 +1,143 @@
+//! Which variables move, and where to.
+
+use super::face::Site;
+use super::{Minimiser, Objective, Point};
+use crate::budget::{Meter, Outcome};
+use crate::domain::Domain;
+use crate::vector::{add_scaled, clip, dot, max_abs, refill};
+
+/// The most bounds that one factorised step may run into.
+const MAX_PIVOTS: usize = 40;
+
+/// Writes the end of a proximal gradient step from `point` to `end`.
+fn forward_backward(point: &Point, domain: &Domain, step: f64, end: &mut Vec<f64>) {
+    refill(end, point.v.iter().zip(&point.gradient).map(|(v, g)| v - step * g));
+    domain.prox(step, end);
+}
+
+impl Minimiser {
+    /// Pins the variables that a proximal gradient step leaves at a bound or a kink, and aims them
+    /// there.
+    pub(super) fn find_face(&mut self, domain: &Domain) {
+        if domain.is_box() || !(0.25..2.0).contains(&(self.step / self.length)) {
+            self.step = self.length;
+        }
+        let (Point { v, gradient, .. }, step) = (&self.point, self.step);
+        let [end, other, _] = &mut self.buffers;
+        forward_backward(&self.point, domain, step, end);
+        self.slope.clone_from(gradient);
+        refill(&mut self.direction, end.iter().zip(v).map(|(end, v)| end - v));
+        if !domain.is_box() {
+            // At a kink, the prox returns the very same number for a slightly different input.
+            let nudge = |i: usize| 1e-9 * (1.0 + v[i].abs()) * (1.0 + (i % 7) as f64);
+            refill(other, (0..v.len()).map(|i| v[i] - step * gradient[i] + nudge(i)));
+            domain.prox(step, other);
+            domain.grouped().iter().for_each(|&i| self.slope[i] = (v[i] - end[i]) / step);
+        }
+
+        self.free.clear();
+        for (i, pinned) in self.pinned.iter_mut().enumerate() {
+            let at_bound = (end[i] == domain.low[i] && gradient[i] >= 0.0) || (end[i] == domain.high[i] && gradient[i] <= 0.0);
+            let now = if domain.is_box() { at_bound } else { end[i] == other[i] };
+            if !now {
+                self.free.push(i);
+            } else if !*pinned {
+                self.lbfgs.pin(i);
+            }
+            *pinned = now;
+        }
+    }
+
+    pub(super) fn steepest_direction(&mut self) {
+        self.free.iter().for_each(|&i| self.direction[i] = -self.step * self.slope[i]);
+    }
+
+    pub(super) fn choose_direction(&mut self, objective: &mut impl Objective, domain: &Domain, meter: &Meter) -> Outcome<()> {
+        let damping = max_abs(self.free.iter().map(|&i| self.slope[i])) / self.radius;
+        let site = Site { point: &self.point, free: &self.free, domain, step: self.step, damping, cost: self.cost };
+        if self.face.update(objective, &site, meter)? {
+            self.lbfgs.clear();
+        }
+        let mut step = std::mem::take(&mut self.buffers[0]);
+        refill(&mut step, self.slope.iter().zip(&self.pinned).map(|(g, &pinned)| if pinned { 0.0 } else { -g }));
+        self.apply_inverse(&mut step);
+        if self.face.is_ready() {
+            self.bend_at_bounds(domain, &mut step);
+        }
+        self.free.iter().for_each(|&i| self.direction[i] = step[i]);
+        self.buffers[0] = step;
+        Ok(())
+    }
+
+    fn apply_inverse(&mut self, v: &mut [f64]) {
+        self.lbfgs.apply(v, |v| match self.face.is_ready() {
+            true => self.face.solve(v),
+            false => v.iter_mut().for_each(|v| *v *= self.length),
+        });
+    }
+
+    /// Follows the quadratic model towards its minimiser `target`, fixing each variable that meets
+    /// a bound and aiming the others anew. Clipping instead would climb the stiff directions.
+    fn bend_at_bounds(&mut self, domain: &Domain, target: &mut [f64]) {
+        let n = target.len();
+        let (mut reached, mut history) = (std::mem::take(&mut self.buffers[1]), std::mem::take(&mut self.buffers[2]));
+        refill(&mut reached, std::iter::repeat_n(0.0, n));
+        history.clear();
+        for pivot in 0..=MAX_PIVOTS {
+            let v = &self.point.v;
+            let room = |i: usize| clip(target[i], domain.low[i] - v[i], domain.high[i] - v[i]);
+            let share = |i: usize| (room(i) - reached[i]) / (target[i] - reached[i]);
+            let blocked = self.free.iter().filter(|&&i| room(i) != target[i]);
+            let Some((i, share)) = blocked.map(|&i| (i, share(i))).min_by(|a, b| a.1.total_cmp(&b.1)) else { break };
+            let limit = room(i);
+            self.free.iter().for_each(|&j| reached[j] += share * (target[j] - reached[j]));
+            reached[i] = limit;
+
+            // Column i of the inverse Hessian, once the earlier pivots are fixed.
+            history.resize((pivot + 1) * n, 0.0);
+            let (earlier, column) = history.split_at_mut(pivot * n);
+            column[i] = 1.0;
+            self.apply_inverse(column);
+            earlier.chunks_exact(n).for_each(|other| add_scaled(column, -other[i], other));
+            if pivot == MAX_PIVOTS || !(column[i] > 0.0) {
+                target.copy_from_slice(&reached);
+                break;
+            }
+            let root = column[i].sqrt();
+            for &j in &self.free {
+                let v = self.point.v[j];
+                let fixed = target[j] == reached[j] && (target[j] == domain.low[j] - v || target[j] == domain.high[j] - v);
+                column[j] = if fixed { 0.0 } else { column[j] / root };
+            }
+            add_scaled(target, (limit - target[i]) / root, column);
+            target[i] = limit;
+        }
+        (self.buffers[1], self.buffers[2]) = (reached, history);
+    }
+
+    /// Learns from the step that led from `trial` to `point`.
+    pub(super) fn learn(&mut self, domain: &Domain) {
+        let (new, old) = (&self.point, &self.trial);
+        let [step, change, end] = &mut self.buffers;
+        refill(step, new.v.iter().zip(&old.v).map(|(new, old)| new - old));
+        refill(change, new.gradient.iter().zip(&old.gradient).map(|(new, old)| new - old));
+        let (curvature, square) = (dot(step, change), dot(step, step));
+        if curvature < -1e-9 * square.sqrt() * (1.0 + dot(&old.gradient, &old.gradient).sqrt()) {
+            self.least_curvature = self.least_curvature.min(curvature / square);
+        }
+        let smooth_length = (square / dot(change, change)).sqrt();
+        if !domain.is_box() {
+            // A term's own slope joins in, except where the step crosses one of its kinks.
+            forward_backward(new, domain, self.step, end);
+            for &i in domain.grouped().iter().filter(|&&i| end[i] != new.v[i] && end[i] * old.v[i] > 0.0) {
+                change[i] = (new.v[i] - end[i]) / self.step - self.slope[i];
+            }
+        }
+        for ((step, change), &pinned) in step.iter_mut().zip(change.iter_mut()).zip(&self.pinned) {
+            (*step, *change) = if pinned { (0.0, 0.0) } else { (*step, *change) };
+        }
+        if let Some(length) = self.lbfgs.push(step, change) {
+            self.length = if domain.is_box() { length } else { length.min(smooth_length) };
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! A factorised Hessian on the free variables, which ends the slow tail of a quasi-Newton method.
+//!
+//! The objective's Hessian is `W + Jᵀ diag(stiffness) J`. Columns of `W` and `J` are cached, so a
+//! new face or new stiffnesses cost a factorisation and few evaluations. Columns are bought only
+//! once the search has spent as much as they cost, which bounds the waste when they do not help.
+
+use super::{Objective, Point};
+use crate::budget::{Meter, Outcome};
+use crate::domain::Domain;
+use crate::vector::{max_abs, refill};
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::matmul::matmul;
+use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::{Accum, MatMut, MatRef, Par};
+
+/// The most numbers in the cache of columns: 160 MB.
+const MAX_CACHE: usize = 20_000_000;
+/// How many multiply-adds a factorisation does in the time that a matrix-vector product does one.
+const BLOCKED_SPEEDUP: usize = 3;
+/// The most evaluations' worth of work that one factorisation may cost.
+const MAX_FACTOR_COST: usize = 40;
+/// The least damping, relative to the largest diagonal entry.
+const MIN_DAMPING: f64 = 1e-13;
+/// The relative step for differences of a prox, which is exact to rounding.
+const PROX_STEP: f64 = 1e-7;
+
+#[derive(Default)]
+pub(super) struct Face {
+    /// For each variable, where its column starts in `columns`, if it is cached.
+    cached: Vec<Option<usize>>,
+    columns: Vec<f64>,
+    /// Work spent on evaluations since the cache was last emptied.
+    credit: usize,
+    /// The variables, stiffnesses and damping behind `factor`.
+    free: Vec<usize>,
+    stiffness: Vec<f64>,
+    damping: f64,
+    /// The lower Cholesky factor, if `ready`.
+    factor: Vec<f64>,
+    ready: bool,
+    matrix: Vec<f64>,
+    buffers: [Vec<f64>; 2],
+    stack: Option<MemBuffer>,
+}
+
+/// What a factorisation depends on, besides the objective.
+pub(super) struct Site<'s> {
+    pub point: &'s Point,
+    pub free: &'s [usize],
+    pub domain: &'s Domain<'s>,
+    /// The step of the prox that defines the face.
+    pub step: f64,
+    pub damping: f64,
+    /// The work of one evaluation.
+    pub cost: usize,
+}
+
+fn square(data: &mut Vec<f64>, n: usize) -> MatMut<'_, f64> {
+    data.resize(n * n, 0.0);
+    MatMut::from_column_major_slice_mut(data, n, n)
+}
+
+impl Face {
+    pub fn is_ready(&self) -> bool {
+        self.ready
+    }
+
+    pub fn earn(&mut self, work: usize) {
+        self.credit += work;
+    }
+
+    pub fn forget(&mut self) {
+        self.cached.clear();
+        self.columns.clear();
+        (self.credit, self.ready) = (0, false);
+    }
+
+    /// Brings the factor up to date if that is worth its cost, and says whether it is new.
+    pub fn update(&mut self, objective: &mut impl Objective, site: &Site, meter: &Meter) -> Outcome<bool> {
+        let (n, variables) = (site.free.len(), site.point.v.len());
+        let Some(stiffness) = objective.stiffness().filter(|_| n > 0) else {
+            self.ready = false;
+            return Ok(false);
+        };
+        let height = variables + stiffness.len();
+        let price = n * site.cost * crate::knob("PRICE", 2.0) as usize;
+        if self.columns.is_empty() && self.credit < price || n * height > MAX_CACHE {
+            self.ready = false;
+            return Ok(false);
+        }
+        let factoring = n * n * (n / 3 + stiffness.iter().filter(|&&s| s > 0.0).count()) / (2 * BLOCKED_SPEEDUP);
+        let current = self.ready
+            && self.free == site.free
+            && self.stiffness == stiffness
+            && (0.1..crate::knob("DAMPHI", 100.0)).contains(&(self.damping / site.damping));
+        if self.credit >= price.max(crate::knob("MINAGE", 4.0) as usize * site.cost) || self.columns.len() + n * height > 2 * MAX_CACHE {
+            self.forget();
+        } else if current {
+            return Ok(false);
+        }
+        self.ready = false;
+        if factoring > MAX_FACTOR_COST * site.cost {
+            return Ok(false);
+        }
+
+        refill(&mut self.stiffness, stiffness.iter().copied());
+        self.free.clear();
+        self.free.extend(site.free);
+        self.cached.resize(variables, None);
+        for &j in site.free {
+            if self.cached[j].is_none() {
+                let start = self.columns.len();
+                self.columns.resize(start + height, 0.0);
+                objective.column(site.point, j, &mut self.columns[start..])?;
+                self.cached[j] = Some(start);
+            }
+        }
+        meter.add_work(factoring);
+        crate::count(1);
+        self.assemble(variables);
+        if !site.domain.is_box() {
+            self.restrict(site);
+        }
+        self.factorise(site.damping);
+        Ok(self.ready)
+    }
+
+    /// Writes the lower triangle of the Hessian on the face.
+    fn assemble(&mut self, variables: usize) {
+        let n = self.free.len();
+        let [rows, roots] = &mut self.buffers;
+        refill(roots, self.stiffness.iter().map(|s| s.sqrt()));
+        rows.clear();
+        self.matrix.clear();
+        for start in self.free.iter().filter_map(|&j| self.cached[j]) {
+            let (smooth, slopes) = self.columns[start..].split_at(variables);
+            self.matrix.extend(self.free.iter().map(|&i| smooth[i]));
+            rows.extend(roots.iter().zip(slopes).filter(|(root, _)| **root > 0.0).map(|(root, slope)| root * slope));
+        }
+        let rows = MatRef::from_column_major_slice(rows, rows.len() / n, n);
+        let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+        let target = square(&mut self.matrix, n);
+        triangular::matmul(target, lower, Accum::Add, rows.transpose(), full, rows, full, 1.0, Par::Seq);
+    }
+
+    /// Replaces the Hessian `H` by `P H P + (I - P) / step`, where `P` is the Jacobian of the prox.
+    /// That keeps steps on a polyhedral term's face, and adds a curved term's curvature.
+    fn restrict(&mut self, site: &Site) {
+        let (n, Point { v, gradient, .. }) = (self.free.len(), site.point);
+        let [jacobian, moved] = &mut self.buffers;
+        let mut image = |nudged: Option<usize>, out: &mut Vec<f64>| {
+            refill(moved, v.iter().zip(gradient).map(|(v, g)| v - site.step * g));
+            nudged.into_iter().for_each(|j| moved[j] += PROX_STEP);
+            site.domain.prox(site.step, moved);
+            out.extend(self.free.iter().map(|&i| moved[i] / PROX_STEP));
+        };
+        jacobian.clear();
+        self.free.iter().map(|&j| Some(j)).chain([None]).for_each(|j| image(j, jacobian));
+        let (jacobian, base) = jacobian.split_at_mut(n * n);
+        for (entry, base) in jacobian.iter_mut().zip(base.iter().cycle()) {
+            *entry -= base;
+        }
+        // Where the prox only shifts, the face needs no correction, and rounding would spoil it.
+        let is_identity = |(k, p): (usize, &f64)| (p - f64::from(k % (n + 1) == 0)).abs() < 1e-6;
+        if jacobian.iter().enumerate().all(is_identity) {
+            return;
+        }
+        let p = MatRef::from_column_major_slice(jacobian, n, n);
+        let (mut hessian, mut half) = (square(&mut self.matrix, n), square(&mut self.factor, n));
+        (0..n).for_each(|j| (0..j).for_each(|i| hessian[(i, j)] = hessian[(j, i)]));
+        matmul(&mut half, Accum::Replace, &hessian, p, 1.0, Par::Seq);
+        matmul(&mut hessian, Accum::Replace, p.transpose(), &half, 1.0, Par::Seq);
+        for j in 0..n {
+            (j..n).for_each(|i| hessian[(i, j)] += (f64::from(i == j) - p[(i, j)]) / site.step);
+        }
+    }
+
+    /// Factorises the damped matrix, damping it more while it is indefinite.
+    fn factorise(&mut self, damping: f64) {
+        let n = self.free.len();
+        let top = max_abs(&self.matrix);
+        let needed = cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default());
+        self.stack.take_if(|memory| !MemStack::new(memory).can_hold(needed));
+        let stack = MemStack::new(self.stack.get_or_insert_with(|| MemBuffer::new(needed)));
+        let mut shift = damping.max(MIN_DAMPING * top);
+        self.damping = damping;
+        while !self.ready && shift.is_finite() && top.is_finite() && shift > 0.0 {
+            self.factor.clone_from(&self.matrix);
+            self.factor.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += shift);
+            let factor = square(&mut self.factor, n);
+            self.ready = cholesky_in_place(factor, Default::default(), Par::Seq, stack, Default::default()).is_ok();
+            shift = (10.0 * shift).max(1e-8 * top);
+        }
+    }
+
+    /// Multiplies the free entries of `v` by the inverse of the factorised matrix.
+    pub fn solve(&mut self, v: &mut [f64]) {
+        let (n, compact) = (self.free.len(), &mut self.buffers[1]);
+        refill(compact, self.free.iter().map(|&i| v[i]));
+        // faer's triangular solves are tuned for many right-hand sides, and slow for one.
+        for (j, column) in self.factor.chunks_exact(n).enumerate() {
+            compact[j] /= column[j];
+            let (done, rest) = compact.split_at_mut(j + 1);
+            crate::vector::add_scaled(rest, -done[j], &column[j + 1..]);
+        }
+        for (j, column) in self.factor.chunks_exact(n).enumerate().rev() {
+            compact[j] = (compact[j] - crate::vector::dot(&column[j + 1..], &compact[j + 1..])) / column[j];
+        }
+        self.free.iter().zip(&*compact).for_each(|(&i, &entry)| v[i] = entry);
+    }
+}

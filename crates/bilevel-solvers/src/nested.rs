@@ -1,0 +1,208 @@
+//! The paper's value penalty in nested form, for ill-conditioned followers with one solution.
+//!
+//! The penalty is `min over y of F + ρ (f(x, y) - f(x, z))`, where z is the follower's solution.
+//! Since y stays within `O(1/ρ)` of z, it is found from a model at z that is linear in `F` and
+//! quadratic in `f`, and exact in the prox term. With `u = ρ (z - y)`, the gradient is
+//!
+//! ```text
+//! ∇x F - ∇²xy f u + ρ ∇c (h(y) - h(z))
+//! ```
+//!
+//! Where the follower is smooth that is the hypergradient. Across a kink it changes gradually, so
+//! a quasi-Newton method in x can settle there.
+
+use crate::budget::Outcome;
+use crate::certificate::Tolerance;
+use crate::follower::{Follower, HORIZON, Response, hessian_column};
+use crate::iterate::Iterate;
+use crate::knob;
+use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
+use crate::oracle::{Function, Oracle};
+use crate::rows::{Augmented, violation};
+use crate::track::{Finish, Track};
+use crate::vector::{add_scaled, dot, max_abs, refill};
+use bilevel_core::internal::Wrt;
+
+/// `⟨linear, y - z⟩ + (y - z)ᵀ ∇²yy f (y - z) / 2`, where the follower was last recorded.
+struct Quadratic<'f, 'a> {
+    lower: &'f mut Function<'a>,
+    z: &'f [f64],
+    linear: &'f [f64],
+}
+
+impl Objective for Quadratic<'_, '_> {
+    fn evaluate(&mut self, y: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
+        gradient.iter_mut().zip(y.iter().zip(self.z)).for_each(|(step, (y, z))| *step = y - z);
+        let bent = self.lower.curvature(gradient, &[])?;
+        let value = dot(gradient, self.linear) + 0.5 * dot(gradient, bent);
+        gradient.iter_mut().zip(self.linear.iter().zip(bent)).for_each(|(g, (linear, bent))| *g = linear + bent);
+        Ok(value)
+    }
+
+    fn stiffness(&self) -> Option<&[f64]> {
+        Some(&[])
+    }
+
+    fn column(&mut self, _: &Point, j: usize, column: &mut [f64]) -> Outcome<()> {
+        hessian_column(self.lower, self.z.len(), j, column)
+    }
+}
+
+struct Penalty<'o, 'a, 't> {
+    oracle: &'o mut Oracle<'a>,
+    track: &'o mut Track<'t>,
+    /// Both inner solves have the follower's Hessian, so they share one minimiser.
+    follower: Follower,
+    constraints: Augmented,
+    beta: f64,
+    /// The last x, its z, and their multipliers.
+    iterate: Iterate,
+    /// The accuracy asked of the gradient, and of z.
+    accuracy: f64,
+    z_accuracy: f64,
+    /// `h(y) - h(z)` for each group, times ρ.
+    amounts: Vec<f64>,
+    noise: f64,
+    /// The residual of the last outer iterate, for reports.
+    stationarity: f64,
+    buffers: [Vec<f64>; 3],
+}
+
+impl Objective for Penalty<'_, '_, '_> {
+    fn evaluate(&mut self, x: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
+        let (oracle, Iterate { v, duals }, [y, linear, miss]) = (&mut *self.oracle, &mut self.iterate, &mut self.buffers);
+        let (nx, t) = (x.len(), duals.penalty.recip());
+        v[..nx].copy_from_slice(x);
+        let z = &mut v[nx..];
+        refill(y, z.iter().copied());
+        let response = self.follower.solve(oracle, x, z, self.z_accuracy)?;
+        let residual = self.follower.minimiser.residual;
+        if response != Response::Solved && !(response == Response::Stalled && residual < 1e-10) {
+            z.copy_from_slice(y);
+            return Ok(f64::NAN);
+        }
+
+        // One more prox step gives an exact subgradient, so that z minimises the unshifted model.
+        let slope = &oracle.lower.gradient;
+        refill(y, z.iter().zip(slope).map(|(z, g)| z - g));
+        miss.clone_from(y);
+        oracle.y.prox(1.0, y);
+        refill(linear, y.iter().zip(&*miss).map(|(end, start)| end - start));
+        refill(miss, slope.iter().zip(&*linear).map(|(g, exact)| g - exact));
+        let mut value = self.constraints.value(oracle.upper.record(x, z, Wrt::Both)?, self.beta);
+        let own = oracle.upper.differentiate(1.0, &self.constraints.updated);
+        gradient.copy_from_slice(&own[..nx]);
+        add_scaled(linear, t, &own[nx..]);
+
+        refill(y, z.iter().zip(&duals.adjoint).map(|(z, u)| z - t * u));
+        let mut model = Quadratic { lower: &mut oracle.lower, z, linear };
+        let goal = Goal { tolerance: (t * self.accuracy).max(1e-15), iterations: 1000 + 10 * z.len().min(2000), fence: HORIZON.sqrt() * max_abs(&*z).max(1.0) };
+        let inner = &mut self.follower.minimiser;
+        if !value.is_finite() || matches!(inner.minimise(&mut model, &oracle.y, y, goal, oracle.meter)?, Ending::Diverged | Ending::Undefined) {
+            return Ok(f64::NAN);
+        }
+        refill(&mut duals.adjoint, z.iter().zip(&*y).map(|(z, y)| (z - y) / t));
+        duals.constraints.copy_from_slice(&self.constraints.updated);
+        self.amounts.clear();
+        oracle.y.visit_groups(y, |_, _, h| self.amounts.push(h / t));
+        oracle.y.visit_groups(z, |k, _, h| self.amounts[k] -= h / t);
+        // The second term is the first-order effect of what z still misses.
+        let terms = oracle.y.value(z);
+        value += (inner.point.value - terms) / t - dot(&duals.adjoint, miss);
+        self.noise = 1e-15 * terms.abs() / t + 0.1 * max_abs(&duals.adjoint) * residual;
+
+        oracle.lower.record(x, z, Wrt::Both)?;
+        oracle.lower.differentiate(1.0, &[]);
+        add_scaled(gradient, -1.0, &oracle.lower.curvature(&duals.adjoint, &[])?[..nx]);
+        oracle.add_weight_gradient(&self.amounts, gradient);
+
+        self.stationarity = oracle.x.residual(x, gradient, y);
+        let infeasibility = violation(oracle.model.upper, &oracle.upper.values).max(residual);
+        self.track.step(oracle, &self.iterate, oracle.objective(x), infeasibility, self.stationarity)?;
+        Ok(value)
+    }
+
+    fn noise(&self) -> f64 {
+        self.noise
+    }
+}
+
+/// Improves `iterate`. The follower must have no constraints besides its bounds and prox term.
+pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
+    let (model, meter, domain) = (oracle.model, oracle.meter, oracle.x.clone());
+    let kinked = !oracle.y.is_box() || oracle.y.low.iter().chain(&oracle.y.high).any(|limit| limit.is_finite());
+    let mut x = iterate.v[..model.nx].to_vec();
+    let mut penalty = Penalty {
+        follower: Follower::new(oracle),
+        constraints: Augmented::new(model.upper, &iterate.duals.constraints),
+        beta: 10.0,
+        iterate: iterate.clone(),
+        accuracy: 1e-4,
+        z_accuracy: 1e-7,
+        amounts: Vec::new(),
+        noise: 0.0,
+        stationarity: f64::INFINITY,
+        buffers: Default::default(),
+        oracle,
+        track,
+    };
+    let mut minimiser = Minimiser::new(knob("NMEM", 40.0) as usize);
+    let mut gradient = vec![0.0; x.len()];
+    penalty.iterate.duals.penalty = 100.0;
+    // A weight that flattens the follower's solution leaves no slope until ρ is small enough for
+    // y to break away from it.
+    let mut flat = false;
+    for _ in 0..12 {
+        if penalty.evaluate(&x, &mut gradient)?.is_nan() {
+            return Ok(Finish::Stalled);
+        }
+        if !model.is_weighted() || max_abs(&penalty.amounts) > 1e-2 * tolerance.radius.max(f64::from(flat)) {
+            break;
+        }
+        flat = true;
+        penalty.iterate.duals.penalty /= 5.0;
+    }
+
+    let fence = 1e3 * max_abs(&x).max(1.0);
+    let (mut level, mut before, mut failures) = (knob("NLEVEL", 1e-2).min(penalty.stationarity.max(tolerance.stationarity)), f64::INFINITY, 0);
+    let finish = loop {
+        let last = level <= tolerance.stationarity;
+        let radius = if last { 0.1 * tolerance.radius } else { level.clamp(0.1 * tolerance.radius, knob("NRAD", 1e-2)) };
+        let spread = max_abs(&penalty.iterate.duals.adjoint);
+        if !flat {
+            penalty.iterate.duals.penalty = spread.max(0.1) / if kinked { radius } else { 1.0 };
+        }
+        penalty.accuracy = knob("NACC", 0.03) * level;
+        penalty.z_accuracy = (if kinked { 0.1 * radius } else { knob("NZACC", 1e-3) } * level).min(if last { 0.3 * tolerance.feasibility } else { 1.0 }).max(1e-15);
+        let goal = Goal { tolerance: if flat { 0.0 } else { 0.5 * level }, iterations: if flat { 3 } else { 200 + 10 * x.len().min(200) }, fence };
+        let ending = minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
+        let drift = penalty.constraints.drift(penalty.beta);
+        if knob("TRACE", 0.0) > 0.0 {
+            eprintln!("{:?} F {:.8} stat {:.1e} rho {:.1e} u {:.1e} {ending:?} x0 {:?}", meter.evaluations(), penalty.oracle.objective(&x), minimiser.residual, penalty.iterate.duals.penalty, max_abs(&penalty.iterate.duals.adjoint), x.first());
+        }
+        failures += usize::from(ending != Ending::Converged && !flat);
+        let near = !kinked || max_abs(&penalty.iterate.duals.adjoint) <= tolerance.radius * penalty.iterate.duals.penalty;
+        match ending {
+            Ending::Diverged => break Finish::Escaped,
+            Ending::Undefined => break Finish::Stalled,
+            Ending::Converged if last && near && drift <= 0.5 * tolerance.feasibility => break Finish::Solved,
+            _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => break Finish::Stalled,
+            _ => {}
+        }
+        penalty.constraints.accept();
+        if drift > 0.2 * before && drift > 0.5 * tolerance.feasibility {
+            penalty.beta *= 5.0;
+            minimiser.forget_steps();
+        }
+        let floor = if drift > tolerance.feasibility { tolerance.stationarity.min(drift) } else { tolerance.stationarity };
+        if std::mem::take(&mut flat) {
+            minimiser = Minimiser::new(40);
+        } else {
+            level = (knob("NSTEP", 0.01) * level).max(floor).max(drift.min(level));
+            level = if level < 2.0 * tolerance.stationarity { level.min(tolerance.stationarity) } else { level };
+        }
+        before = drift;
+    };
+    *iterate = penalty.iterate;
+    Ok(finish)
+}

@@ -1,0 +1,88 @@
+//! Watching a run: a table, an observer and a history, all off unless asked for.
+
+use crate::Status;
+use std::io::{self, Write};
+use std::ops::ControlFlow;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
+
+/// The state of a run after one iteration.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Which start this is, from 0.
+    pub start: usize,
+    /// The iteration within that start, from 1.
+    pub iteration: usize,
+    /// The leader's objective. It flatters the leader while `infeasibility` is large.
+    pub objective: f64,
+    /// The method's own measure of violated constraints and of the follower's optimality.
+    pub infeasibility: f64,
+    /// The method's own measure of the leader's remaining slope.
+    pub stationarity: f64,
+    /// The weight ρ on the follower's gap.
+    pub penalty: f64,
+    /// Evaluations so far, over all starts.
+    pub evaluations: u64,
+    /// The time since the run began.
+    pub seconds: f64,
+}
+
+pub(crate) type Observer = dyn FnMut(&Progress, &[f64], &[f64]) -> ControlFlow<()> + Send;
+
+/// Who listens to one run.
+#[derive(Clone, Default)]
+pub(crate) struct Watch {
+    pub table: Option<Arc<Mutex<dyn Write + Send>>>,
+    pub observer: Option<Arc<Mutex<Observer>>>,
+    pub history: bool,
+    began: Option<Instant>,
+}
+
+impl Watch {
+    /// A copy whose clock starts now. It prints the table's heading.
+    pub fn begin(&self) -> Self {
+        self.print(format_args!(
+            "{:>5} {:>6} {:>15} {:>10} {:>10} {:>9} {:>11} {:>8}",
+            "start", "iter", "objective", "infeasible", "slope", "penalty", "evaluations", "seconds"
+        ));
+        Self { began: Some(Instant::now()), ..self.clone() }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.table.is_some() || self.observer.is_some() || self.history
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.began.map_or(0.0, |began| began.elapsed().as_secs_f64())
+    }
+
+    /// Writes one line of the table. A writer that fails must not cost the user their solution.
+    pub fn print(&self, line: impl std::fmt::Display) {
+        if let Some(table) = &self.table {
+            let mut table = table.lock().unwrap_or_else(PoisonError::into_inner);
+            _ = writeln!(table, "{line}").and_then(|()| table.flush());
+        }
+    }
+
+    /// Tells every listener. Fails with [`Status::Stopped`] if the observer asks for that.
+    pub fn report(&self, p: Progress, x: &[f64], y: &[f64], history: &mut Vec<Progress>) -> Result<(), Status> {
+        self.print(format_args!(
+            "{:>5} {:>6} {:>15.7e} {:>10.2e} {:>10.2e} {:>9.1e} {:>11} {:>8.3}",
+            p.start, p.iteration, p.objective, p.infeasibility, p.stationarity, p.penalty, p.evaluations, p.seconds
+        ));
+        history.extend(self.history.then_some(p));
+        match &self.observer {
+            Some(observer) if observer.lock().unwrap_or_else(PoisonError::into_inner)(&p, x, y).is_break() => Err(Status::Stopped),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn write_csv(history: &[Progress], mut out: impl Write) -> io::Result<()> {
+    writeln!(out, "start,iteration,objective,infeasibility,stationarity,penalty,evaluations,seconds")?;
+    for Progress { start, iteration, objective, infeasibility, stationarity, penalty, evaluations, seconds } in history {
+        writeln!(out, "{start},{iteration},{objective:?},{infeasibility:?},{stationarity:?},{penalty:?},{evaluations},{seconds:?}")?;
+    }
+    out.flush()
+}

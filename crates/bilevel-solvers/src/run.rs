@@ -1,0 +1,161 @@
+//! One start: picks a method, falls back on the other, and rescales when the point outgrows its units.
+
+use crate::budget::{Evaluations, Meter, Outcome, settle};
+use crate::certificate::{Certificate, Tolerance};
+use crate::follower::{Follower, HORIZON, Response};
+use crate::iterate::Iterate;
+use crate::oracle::Oracle;
+use crate::progress::{Progress, Watch};
+use crate::scale::Scale;
+use crate::track::{Finish, Ranked, Track};
+use crate::{Status, nested, tangent};
+use bilevel_core::Error;
+use bilevel_core::internal::{Model, Threads};
+
+/// What every start of one solve shares.
+#[derive(Clone)]
+pub(crate) struct Context<'a> {
+    pub model: &'a Model<'a>,
+    /// The problem's own units.
+    pub units: &'a Scale,
+    pub tolerance: f64,
+    pub watch: &'a Watch,
+    pub threads: Threads,
+}
+
+pub(crate) struct Start {
+    /// In the user's units.
+    pub iterate: Iterate,
+    /// The first ρ in scaled units, if not the iterate's own.
+    pub penalty: Option<f64>,
+    /// Whether the follower answers first, which keeps the search near the start.
+    pub respond: bool,
+}
+
+/// How one start ended. `Converged` is the method's own claim here, still to be certified.
+pub(crate) struct Run {
+    pub end: Ranked,
+    pub status: Status,
+    pub history: Vec<Progress>,
+    pub evaluations: Evaluations,
+    pub work: u64,
+}
+
+impl Context<'_> {
+    pub fn run(&self, start: Start, scale: &Scale, mut track: Track, meter: &Meter) -> Result<Run, Error> {
+        let mut end = Ranked { iterate: start.iterate.clone(), objective: f64::NAN, infeasibility: f64::NAN };
+        let status = match settle(self.chain(&start, scale, &mut end, &mut track, meter))? {
+            Ok(status) => status,
+            Err(status) => {
+                end = track.best.take().unwrap_or(end);
+                status
+            }
+        };
+        if status == Status::Stalled && let Some(best) = track.best.filter(|best| best.rank() < end.rank() && end.infeasibility > 1e-6) {
+            end = best;
+        }
+        Ok(Run { end, status, history: track.history, evaluations: meter.evaluations(), work: meter.work() })
+    }
+
+    /// Runs the methods from `start`, and leaves their last point in `end`.
+    fn chain(&self, start: &Start, scale: &Scale, end: &mut Ranked, track: &mut Track, meter: &Meter) -> Outcome<Status> {
+        let model = self.model;
+        let (mut scale, mut penalty) = (std::borrow::Cow::Borrowed(scale), start.penalty);
+        loop {
+            let mut oracle = Oracle::new(model, &scale, meter, &self.threads);
+            let mut iterate = end.iterate.clone();
+            scale.to_scaled(&mut iterate);
+            iterate.duals.penalty = penalty.unwrap_or(iterate.duals.penalty.clamp(0.1, 1e3));
+            let status = self.methods(&mut oracle, &mut iterate, start.respond, track)?;
+            scale.to_user(&mut iterate);
+            *end = Ranked { iterate, objective: track.last.0, infeasibility: track.last.1 };
+            let Some(status) = status else {
+                let point = end.iterate.point(model);
+                if point.iter().zip(&self.units.units).any(|(v, unit)| v.abs() > HORIZON * unit.max(1.0)) {
+                    return Ok(Status::Unbounded);
+                }
+                (scale, penalty) = (std::borrow::Cow::Owned(scale.around(model, point, meter, &self.threads)?), Some(10.0));
+                end.iterate.duals = Iterate::new(model, point).duals;
+                continue;
+            };
+            return Ok(status);
+        }
+    }
+
+    /// Works on a scaled iterate. `None` asks for wider units.
+    fn methods(&self, oracle: &mut Oracle, iterate: &mut Iterate, respond: bool, track: &mut Track) -> Outcome<Option<Status>> {
+        let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
+        let bounded = oracle.y.low.iter().chain(&oracle.y.high).any(|limit| limit.is_finite());
+        // The nested method needs a follower with one solution wherever x goes.
+        let can_nest = model.lower.count() == 0;
+        let nest_first = can_nest && (!bounded || model.is_weighted());
+        let origin = iterate.clone();
+        let mut finish = Finish::Stalled;
+        if nest_first {
+            finish = nested::solve(oracle, iterate, tolerance, track)?;
+            if finish == Finish::Stalled {
+                iterate.duals = origin.duals;
+            }
+        }
+        if finish == Finish::Stalled {
+            if respond {
+                let (x, w) = iterate.v.split_at_mut(model.nx);
+                if Follower::new(oracle).solve(oracle, x, w, 1e-3)? != Response::Solved {
+                    iterate.v = origin.v;
+                }
+            }
+            finish = tangent::solve(oracle, iterate, tolerance, track)?;
+        }
+        if finish == Finish::Stalled && can_nest && !nest_first {
+            let mut other = iterate.clone();
+            if nested::solve(oracle, &mut other, tolerance, track)? == Finish::Solved {
+                (*iterate, finish) = (other, Finish::Solved);
+            }
+        }
+        match finish {
+            Finish::Solved => Ok(Some(Status::Converged)),
+            Finish::Escaped => Ok(None),
+            Finish::Stalled => self.settle_follower(oracle, iterate, track).map(Some),
+        }
+    }
+
+    /// Lets the follower answer at a point where the methods gave up, and says what stands in the way.
+    fn settle_follower(&self, oracle: &mut Oracle, iterate: &mut Iterate, track: &mut Track) -> Outcome<Status> {
+        let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
+        let mut answered = iterate.clone();
+        let (x, w) = answered.v.split_at_mut(model.nx);
+        let response = Follower::new(oracle).solve(oracle, x, w, 0.1 * tolerance.feasibility)?;
+        if response == Response::Solved {
+            *iterate = answered;
+        }
+        let (certificate, objective) = Certificate::without_gap(oracle, iterate, self.tolerance)?;
+        let violation = certificate.upper_violation.max(certificate.lower_violation);
+        let lower = if response == Response::Solved { 0.0 } else { certificate.lower_residual.max(certificate.complementarity) };
+        track.step(oracle, iterate, objective, violation.max(lower), certificate.stationarity)?;
+        Ok(match response {
+            Response::Unbounded => Status::FollowerUnbounded,
+            Response::NotConvex => Status::FollowerNotConvex,
+            _ if violation > tolerance.radius => Status::Infeasible,
+            Response::Solved if violation <= tolerance.feasibility && certificate.stationarity <= tolerance.stationarity => Status::Converged,
+            _ => Status::Stalled,
+        })
+    }
+
+    /// The certificate of an iterate in the user's units, the objective, and the scale that judged it.
+    pub fn certify(&self, iterate: &Iterate, meter: &Meter) -> Outcome<(Certificate, f64, Scale)> {
+        let scale = self.units.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
+        let mut scaled = iterate.clone();
+        scale.to_scaled(&mut scaled);
+        let (certificate, objective) = Certificate::of(&mut Oracle::new(self.model, &scale, meter, &self.threads), &scaled, self.tolerance)?;
+        Ok((certificate, objective, scale))
+    }
+
+    /// What three evaluations tell about an iterate in the user's units, once a budget is spent.
+    pub fn glance(&self, iterate: &Iterate, scale: &Scale, meter: &Meter) -> Result<(Certificate, f64), Error> {
+        meter.lift();
+        let mut scaled = iterate.clone();
+        scale.to_scaled(&mut scaled);
+        let mut oracle = Oracle::new(self.model, scale, meter, &self.threads);
+        Certificate::without_gap(&mut oracle, &scaled, self.tolerance).map_err(crate::budget::Halt::into_error)
+    }
+}

@@ -1,0 +1,118 @@
+//! Units in which variables, slopes and constraints are all near 1.
+
+mod factors;
+mod lengths;
+
+use crate::budget::{Meter, Outcome};
+use crate::iterate::Iterate;
+use crate::oracle::Oracle;
+use bilevel_core::internal::{Model, Threads};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Scale {
+    /// A variable is its unit times the scaled variable. Units are powers of two, so that bounds
+    /// and kinks map exactly.
+    pub units: Vec<f64>,
+    /// What each level's objective and constraints are multiplied by.
+    pub upper: Vec<f64>,
+    pub lower: Vec<f64>,
+    pub weights: Vec<f64>,
+    /// How far inside the bounds methods stay, because some function is singular on them.
+    pub margin: f64,
+}
+
+impl Scale {
+    /// The user's own units.
+    pub fn identity(model: &Model) -> Self {
+        let ones = |count| vec![1.0; count];
+        Self {
+            units: ones(model.nx + model.ny),
+            upper: ones(1 + model.upper.count()),
+            lower: ones(1 + model.lower.count()),
+            weights: ones(if model.is_weighted() { model.y.groups().len() } else { 0 }),
+            margin: 0.0,
+        }
+    }
+
+    /// The problem's own units. They do not depend on the start, unless the origin is undefined.
+    pub fn of(model: &Model, meter: &Meter, threads: &Threads) -> Outcome<Self> {
+        let identity = Self::identity(model);
+        let mut oracle = Oracle::new(model, &identity, meter, threads);
+        let mut scale = Self { units: lengths::estimate(&mut oracle)?, ..identity.clone() };
+        scale.margin = lengths::margin(&mut oracle, &scale.units)?;
+        scale.round_units(model);
+        Ok(scale)
+    }
+
+    /// These units widened to hold `point`, with the functions measured around it.
+    pub fn around(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
+        let mut scale = Self { margin: self.margin, ..Self::identity(model) };
+        let widened = self.units.iter().zip(point).map(|(&unit, v)| unit.max(v.abs() / crate::knob("WIDEN", 4.0)));
+        scale.units = widened.collect();
+        scale.round_units(model);
+        let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
+        [scale.upper, scale.lower] = factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point)?;
+        scale.weights.fill(scale.lower[0]);
+        Ok(scale)
+    }
+
+    /// As [`Self::around`], for judging `point`. A unit above 1 loosens every test, so it is kept
+    /// only as far as the point itself is that large.
+    pub fn judging(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
+        let extent = crate::vector::max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
+        let units = self.units.iter().map(|unit| unit.min((4.0 * extent * unit).max(1.0))).collect();
+        Self { units, ..self.clone() }.around(model, point, meter, threads)
+    }
+
+    /// A prox acts on its group as a whole, so a group shares one unit.
+    fn round_units(&mut self, model: &Model) {
+        let (x, y) = self.units.split_at_mut(model.nx);
+        for (term, units) in [(&model.x, x), (&model.y, y)] {
+            for group in term.groups() {
+                let largest = crate::vector::max_abs(group.iter().map(|&i| units[i]));
+                group.iter().for_each(|&i| units[i] = largest);
+            }
+        }
+        self.units.iter_mut().for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
+    }
+
+    pub fn to_scaled(&self, iterate: &mut Iterate) {
+        self.convert(iterate, |value, unit| value / unit);
+    }
+
+    pub fn to_user(&self, iterate: &mut Iterate) {
+        self.convert(iterate, |value, unit| value * unit);
+    }
+
+    fn convert(&self, iterate: &mut Iterate, apply: impl Fn(f64, f64) -> f64) {
+        let each = |values: &mut [f64], units: &mut dyn Iterator<Item = f64>| {
+            values.iter_mut().zip(units).for_each(|(value, unit)| *value = apply(*value, unit));
+        };
+        let (upper, lower) = (self.upper[0], self.lower[0]);
+        let w_units = || self.units.iter().copied().chain(self.lower[1..].iter().map(|row| row / lower));
+        let nx = iterate.v.len() - iterate.duals.adjoint.len();
+        each(&mut iterate.v, &mut w_units());
+        each(&mut iterate.duals.adjoint, &mut w_units().skip(nx).map(|unit| unit * lower / upper));
+        each(&mut iterate.duals.constraints, &mut self.upper[1..].iter().map(|row| row / upper));
+        iterate.duals.penalty = apply(iterate.duals.penalty, lower / upper);
+    }
+}
+
+/// The number of probes that measure a linear map. Up to this size they are exact.
+const PROBES: usize = 12;
+
+/// A weight of random sign and of mean square 1. Unequal sizes keep two entries from cancelling.
+fn jitter(random: &mut fastrand::Rng) -> f64 {
+    let bits = random.u32(..);
+    (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1)) * if bits & 1 == 0 { 1.0 } else { -1.0 }
+}
+
+/// Probe `k` of a vector with `len` entries. The probes cover disjoint entries, so the squares of
+/// their images add up to the squared row norms, on average.
+fn probe(k: usize, len: usize, random: &mut fastrand::Rng) -> Vec<f64> {
+    let mut vector = vec![0.0; len];
+    for entry in vector.iter_mut().skip(k).step_by(PROBES) {
+        *entry = if len <= PROBES { 1.0 } else { jitter(random) };
+    }
+    vector
+}

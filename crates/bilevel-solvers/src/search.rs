@@ -1,0 +1,236 @@
+//! Seeded multistart. Every decision rests on counted work, so the answer is the same on any
+//! number of threads.
+
+use crate::budget::{Halt, Meter, settle};
+use crate::iterate::Iterate;
+use crate::run::{Context, Run, Start};
+use crate::scale::Scale;
+use crate::track::{Ranked, Track};
+use crate::{Certificate, Minimum, Progress, Solution, Status, knob};
+use bilevel_core::Error;
+use bilevel_core::internal::Threads;
+
+/// Starts that run side by side.
+const BATCH: usize = 4;
+/// The work of one start from which it repays waking another thread.
+const PARALLEL_WORK: u64 = 2_000_000;
+/// How often a point that fails its certificate is refined in the certificate's own scale.
+const REFINEMENTS: usize = 2;
+
+pub(crate) struct Search<'a> {
+    context: Context<'a>,
+    /// The scale around the first start.
+    scale: &'a Scale,
+    /// Counts all the work, including what other meters have finished.
+    meter: &'a Meter,
+    runs: Vec<(Ranked, Status)>,
+    /// The index of the best certified run.
+    certified: Option<(usize, Certificate)>,
+    history: Vec<Progress>,
+    /// Why the search must end.
+    halted: Option<Status>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(context: Context<'a>, scale: &'a Scale, meter: &'a Meter) -> Self {
+        Self { context, scale, meter, runs: Vec::new(), certified: None, history: Vec::new(), halted: None }
+    }
+
+    /// Runs `first` and further starts: `count` in all, or else as many as are cheap.
+    pub fn solve(mut self, first: Start, count: Option<usize>) -> Result<Solution, Error> {
+        let (context, began) = (self.context.clone(), (self.meter.work(), self.meter.evaluations().total()));
+        let run = context.run(first, self.scale, Track::new(context.watch, 0, self.meter.evaluations()), &self.meter.share(1))?;
+        let cost = (self.meter.work() - began.0 + run.work, self.meter.evaluations().total() - began.1 + run.evaluations.total());
+        self.absorb(vec![run])?;
+        while self.halted.is_none() {
+            let size = count.map_or_else(|| self.affordable(), |count| count - self.runs.len()).min(BATCH);
+            if size == 0 {
+                break;
+            }
+            let runs = self.batch(size, cost)?;
+            self.absorb(runs)?;
+        }
+        // Starts that nobody asked for may be cut short without spoiling a certified answer.
+        let optional = count.is_none() && self.certified.is_some();
+        self.halted.take_if(|status| optional && matches!(status, Status::TimeLimit | Status::EvaluationLimit));
+        self.conclude()
+    }
+
+    /// How many more starts fit in the default allowance.
+    fn affordable(&self) -> usize {
+        let (work, starts) = (knob("WORK", 1.5e8) as u64, knob("STARTS", 17.0) as usize);
+        let (work, starts) = if self.certified.is_some() { (work, starts) } else { (20 * work, 2 * starts) };
+        let (done, spent) = (self.runs.len(), self.meter.work());
+        let each = spent / done as u64 + 1;
+        starts.saturating_sub(done).min((work.saturating_sub(spent) / each) as usize)
+    }
+
+    fn batch(&self, size: usize, (work, evaluations): (u64, u64)) -> Result<Vec<Run>, Error> {
+        let watched = self.context.watch.is_on();
+        let parallel = size > 1 && work >= PARALLEL_WORK && !watched;
+        let (threads, mut context) = (if parallel { self.context.threads.clone() } else { Threads::One }, self.context.clone());
+        if parallel {
+            context.threads = Threads::One;
+        }
+        // Once an answer is in hand, a start that struggles is rarely worth finishing.
+        let patience = if self.certified.is_some() { 2000 + 10 * evaluations } else { u64::MAX };
+        let mut jobs: Vec<_> = (0..size).map(|k| (self.runs.len() + k, self.meter.share(size).capped(patience), None)).collect();
+        let (scale, ledger) = (self.scale, std::sync::Mutex::new((self.meter.evaluations(), false)));
+        threads.for_each(jobs.iter_mut(), |(index, meter, result)| {
+            let lock = || ledger.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+            let (spent, stopped) = *lock();
+            if !stopped {
+                let run = context.run(sample(&context, scale, *index), scale, Track::new(context.watch, *index, spent), meter);
+                let stopped = run.as_ref().is_ok_and(|run| run.status == Status::Stopped);
+                *lock() = (spent.plus(meter.evaluations()), stopped);
+                *result = Some(run);
+            }
+        });
+        jobs.into_iter().filter_map(|job| job.2).collect()
+    }
+
+    /// Books finished runs, and certifies the best new claim that holds up.
+    fn absorb(&mut self, runs: Vec<Run>) -> Result<(), Error> {
+        let (first, alone) = (self.runs.len(), runs.len() == 1 && self.certified.is_none());
+        for run in runs {
+            self.meter.absorb(run.evaluations, run.work);
+            self.history.extend(run.history);
+            let spent = run.status == Status::EvaluationLimit && (alone || self.meter.is_nearly_spent());
+            if spent || matches!(run.status, Status::TimeLimit | Status::Stopped | Status::Unbounded) {
+                self.halted = Some(run.status);
+            }
+            self.runs.push((run.end, run.status));
+        }
+        let mut claims: Vec<usize> = (first..self.runs.len()).filter(|&i| self.runs[i].1 == Status::Converged).collect();
+        claims.sort_by(|&a, &b| self.runs[a].0.objective.total_cmp(&self.runs[b].0.objective));
+        for index in claims {
+            if self.halted != Some(Status::Stopped) && self.beats_certified(self.runs[index].0.objective)
+                && let Err(status) = settle(self.certify(index))?
+            {
+                self.runs[index].1 = status;
+                self.halted.get_or_insert(status);
+            }
+        }
+        Ok(())
+    }
+
+    /// Objectives closer than this count as one value.
+    fn resolution(&self, objective: f64) -> f64 {
+        let unit = self.scale.upper[0].recip();
+        self.context.tolerance * unit.min(objective.abs().max(1e-3 * unit)) + 4.0 * f64::EPSILON * objective.abs()
+    }
+
+    fn beats_certified(&self, objective: f64) -> bool {
+        self.certified.as_ref().is_none_or(|(best, _)| objective < self.runs[*best].0.objective - self.resolution(objective))
+    }
+
+    fn certify(&mut self, index: usize) -> Result<(), Halt> {
+        for attempt in 0..=REFINEMENTS {
+            let (certificate, objective, scale) = self.context.certify(&self.runs[index].0.iterate, self.meter)?;
+            if knob("TRACE", 0.0) > 0.0 {
+                eprintln!("certify {index}: {objective}\n{certificate}");
+            }
+            self.runs[index].0.objective = objective;
+            if certificate.holds() {
+                if self.beats_certified(objective) {
+                    self.certified = Some((index, certificate));
+                }
+                return Ok(());
+            }
+            self.runs[index].1 = if certificate.negative_curvature { Status::FollowerNotConvex } else { Status::Stalled };
+            if certificate.negative_curvature || attempt == REFINEMENTS {
+                break;
+            }
+            let start = Start { iterate: self.runs[index].0.iterate.clone(), penalty: None, respond: false };
+            let context = Context { tolerance: self.context.tolerance / (1 << (3 * attempt)) as f64, ..self.context.clone() };
+            let run = context.run(start, &scale, Track::new(context.watch, index, self.meter.evaluations()), &self.meter.share(1))?;
+            self.meter.absorb(run.evaluations, run.work);
+            self.history.extend(run.history);
+            match run.status {
+                Status::Converged => self.runs[index] = (run.end, run.status),
+                status @ (Status::TimeLimit | Status::EvaluationLimit | Status::Stopped) => return Err(Halt::Status(status)),
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn conclude(mut self) -> Result<Solution, Error> {
+        let model = self.context.model;
+        let unbounded = self.runs.iter().position(|run| run.1 == Status::Unbounded);
+        let (index, certificate) = match self.certified.take().filter(|_| unbounded.is_none()) {
+            Some((index, certificate)) => (index, Some(certificate)),
+            None => {
+                let key = |&i: &usize| self.runs[i].0.rank();
+                let best = (0..self.runs.len()).reduce(|a, b| if key(&b) < key(&a) { b } else { a });
+                (unbounded.or(best).unwrap_or(0), None)
+            }
+        };
+        let minima = if certificate.is_some() { self.minima(index) } else { Vec::new() };
+        let (end, mut status) = self.runs[index].clone();
+        let (certificate, objective) = match certificate {
+            Some(certificate) => (certificate, end.objective),
+            None => {
+                let whole = match self.halted.filter(|&status| status != Status::Unbounded) {
+                    Some(status) => Err(status),
+                    None => settle(self.context.certify(&end.iterate, self.meter))?,
+                };
+                let (certificate, objective) = match whole {
+                    Ok((certificate, objective, _)) => (certificate, objective),
+                    Err(_) => self.context.glance(&end.iterate, self.scale, self.meter)?,
+                };
+                let seen = |wanted| self.runs.iter().any(|run| run.1 == wanted);
+                status = match status {
+                    _ if certificate.holds() => Status::Converged,
+                    _ if certificate.negative_curvature => Status::FollowerNotConvex,
+                    _ if !certificate.is_feasible() && seen(Status::FollowerNotConvex) => Status::FollowerNotConvex,
+                    _ if !certificate.is_feasible() && seen(Status::FollowerUnbounded) => Status::FollowerUnbounded,
+                    Status::Converged => Status::Stalled,
+                    status => status,
+                };
+                (certificate, objective)
+            }
+        };
+        let solution = Solution::new(model, end.iterate, objective, self.halted.unwrap_or(status), certificate);
+        Ok(Solution { starts: self.runs.len(), minima, history: self.history, ..solution })
+    }
+
+    /// The distinct values of the runs that claim convergence, from the certified one upwards.
+    fn minima(&self, best: usize) -> Vec<Minimum> {
+        let mut ends: Vec<&Ranked> = self.runs.iter().filter(|run| run.1 == Status::Converged).map(|run| &run.0).collect();
+        ends.sort_by(|a, b| a.objective.total_cmp(&b.objective));
+        let minimum = |end: &Ranked| {
+            let (x, y) = end.iterate.point(self.context.model).split_at(self.context.model.nx);
+            Minimum { x: x.to_vec(), y: y.to_vec(), objective: end.objective, starts: 0 }
+        };
+        let mut minima = vec![minimum(&self.runs[best].0)];
+        for end in ends {
+            match minima.last_mut() {
+                Some(last) if end.objective <= last.objective + 10.0 * self.resolution(last.objective) => last.starts += 1,
+                _ => minima.push(Minimum { starts: 1, ..minimum(end) }),
+            }
+        }
+        minima
+    }
+}
+
+/// Start `index`: a point spread over the box, or around the first start where there is none.
+fn sample(context: &Context, scale: &Scale, index: usize) -> Start {
+    let model = context.model;
+    let mut random = fastrand::Rng::with_seed(index as u64 + 1000 * knob("SEED", 0.0) as u64);
+    // Each coordinate follows a van der Corput sequence of its own, so few starts already spread evenly.
+    let mut digits = fastrand::Rng::with_seed(knob("SEED", 0.0) as u64);
+    let reach = [3.0, 1.0, 10.0][index % 3];
+    let place = |(i, (&centre, unit)): (usize, (&f64, &f64))| {
+        let (low, high) = model.bounds(i);
+        let reach = if high - low <= 100.0 * unit { f64::INFINITY } else { reach * unit };
+        let (low, high) = (low.max(centre - reach), high.min(centre + reach));
+        let shift = digits.f64();
+        let share = if i == 0 { (f64::from((index as u32).reverse_bits()) / 2f64.powi(32) + shift).fract() } else { random.f64() };
+        low + share * (high - low)
+    };
+    let mut point: Vec<f64> = model.start.iter().zip(&scale.units).enumerate().map(place).collect();
+    model.project(&mut point);
+    let (penalty, respond) = [(knob("P0", 1.0), false), (knob("P1", 10.0), true), (knob("P2", 100.0), false), (knob("P3", 3.0), true)][(index + index / 4) % 4];
+    Start { iterate: Iterate::new(model, &point), penalty: Some(penalty), respond }
+}

@@ -1,0 +1,53 @@
+//! How a run ended.
+
+/// How a run ended. Whatever the status, the solution holds the best point that was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[non_exhaustive]
+pub enum Status {
+    /// The certificate holds: the point is feasible, the follower is optimal, and the leader is
+    /// stationary. The minimum is local.
+    Converged,
+    /// One of the paper's algorithms met its own stopping test.
+    EpsilonKkt,
+    /// No point was found that meets the constraints of both levels.
+    Infeasible,
+    /// The leader's objective falls without limit over feasible points.
+    Unbounded,
+    /// The follower's objective falls without limit, so it has no best response.
+    FollowerUnbounded,
+    /// The follower's problem curves downwards in y.
+    FollowerNotConvex,
+    /// Progress stopped before the certificate held.
+    Stalled,
+    /// The budget of evaluations ran out.
+    EvaluationLimit,
+    /// The time limit passed.
+    TimeLimit,
+    /// The observer stopped the run.
+    Stopped,
+}
+
+impl Status {
+    /// What the status means, and what to try next.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Converged => "the certificate holds at this local solution",
+            Self::EpsilonKkt => "the paper's stopping test was met; `Solver` can refine the point",
+            Self::Infeasible => "no feasible point was found; relax the worst constraint, or try more starts",
+            Self::Unbounded => "the leader's objective falls without limit; add bounds or constraints",
+            Self::FollowerUnbounded => {
+                "the follower's objective falls without limit; bound y, or add a term that curves it upwards"
+            }
+            Self::FollowerNotConvex => {
+                "the follower's problem is not convex in y; check its signs, or bound x to where it is"
+            }
+            Self::Stalled => {
+                "progress stopped short of the tolerance; look for kinks or wrong gradients, or loosen it"
+            }
+            Self::EvaluationLimit => "the evaluations ran out; raise `max_evaluations`, or start from this point",
+            Self::TimeLimit => "the time ran out; raise `time_limit`, or start from this point",
+            Self::Stopped => "the observer stopped the run; start from this point to go on",
+        }
+    }
+}
