@@ -11,6 +11,7 @@ mod merit;
 mod minimise;
 mod nested;
 mod oracle;
+pub mod paper;
 mod progress;
 mod rows;
 mod run;

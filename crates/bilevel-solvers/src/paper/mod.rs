@@ -1,0 +1,1 @@
+//! The algorithms and results of Lu and Mei, *First-order penalty methods for bilevel optimization*.
