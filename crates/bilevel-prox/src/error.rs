@@ -36,6 +36,9 @@ pub enum ProxError {
         /// The entry.
         index: usize,
     },
+    /// The decomposition of a matrix did not converge.
+    #[error("the matrix could not be factorised")]
+    Factorisation,
     /// No point satisfies the constraints.
     #[error("the set is empty: {reason}")]
     Empty {

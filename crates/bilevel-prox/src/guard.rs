@@ -33,6 +33,10 @@ pub fn length(expected: usize, found: usize) -> Result<(), ProxError> {
     (expected == found).then_some(()).ok_or(ProxError::Dimension { expected, found })
 }
 
+pub fn at_least(minimum: usize, found: usize) -> Result<(), ProxError> {
+    (found >= minimum).then_some(()).ok_or(ProxError::TooShort { minimum, found })
+}
+
 pub fn nonempty(holds: bool, reason: &'static str) -> Result<(), ProxError> {
     holds.then_some(()).ok_or(ProxError::Empty { reason })
 }
@@ -49,6 +53,11 @@ pub fn intervals<T: Float>(low: &[T], high: &[T]) -> Result<(), ProxError> {
         require(h > T::neg_infinity(), "upper bound", "finite or infinity", h)?;
         nonempty(l <= h, "a lower bound exceeds its upper bound")
     })
+}
+
+/// Whether the bounds exclude nothing, so that any operator's plain prox will do.
+pub fn are_infinite<T: Float>(low: &[T], high: &[T]) -> bool {
+    low.iter().chain(high).all(|bound| bound.is_infinite())
 }
 
 fn fits<T: Float>(op: &(impl Prox<T> + ?Sized), v: &[T]) -> bool {

@@ -17,6 +17,7 @@
 
 mod calculus;
 mod clip;
+mod dense;
 mod entries;
 mod error;
 mod functions;
@@ -25,6 +26,7 @@ mod operator;
 mod scalar;
 mod search;
 mod sets;
+mod shrink;
 mod vector;
 
 pub use calculus::*;

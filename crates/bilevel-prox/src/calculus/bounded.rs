@@ -1,21 +1,18 @@
 //! An operator together with bounds.
 
+use super::extent::probe_diameter;
 use crate::scalar::{between, clamp};
 use crate::vector::{mapped, norm};
 use crate::{Prox, ProxError, guard};
 use num_traits::Float;
-
-/// Whether the bounds exclude nothing, so that any operator's plain prox will do.
-pub(super) fn are_infinite<T: Float>(low: &[T], high: &[T]) -> bool {
-    low.iter().chain(high).all(|bound| bound.is_infinite())
-}
 
 /// `h(v)` subject to `low <= v <= high`, with the exact prox of that sum.
 ///
 /// The output lies within the bounds exactly. A separable `h` costs one more pass to clip; most
 /// others a root search of O(n) a trial. Bounds that are all infinite cost nothing.
 ///
-/// Unless `h` is separable, the diameter is an upper bound: the lesser of the domain's and the box's.
+/// Unless `h` is separable, the diameter is an upper bound: the lesser of the domain's and the
+/// box's.
 ///
 /// ```
 /// use bilevel_prox::{Bounded, Prox, Simplex};
@@ -41,7 +38,7 @@ impl<T: Float, P: Prox<T>> Bounded<P, T> {
     pub fn new(op: P, low: Vec<T>, high: Vec<T>) -> Result<Self, ProxError> {
         guard::intervals(&low, &high)?;
         op.check(low.len())?;
-        let infinite = are_infinite(&low, &high);
+        let infinite = guard::are_infinite(&low, &high);
         if !infinite {
             op.check_bounds(&low, &high)?;
             // A projection stays within the bounds, so it finds the domain only if the two meet.
@@ -57,15 +54,6 @@ impl<T: Float, P: Prox<T>> Bounded<P, T> {
     fn intersect(&self, low: &[T], high: &[T]) -> (Vec<T>, Vec<T>) {
         let narrowed = |own| mapped(own, |i, x| clamp(x, low[i], high[i])).collect();
         (narrowed(&self.low), narrowed(&self.high))
-    }
-
-    /// The corner of a separable domain on the side of `bounds`, infinite where there is none.
-    fn corner(&self, bounds: &[T]) -> Vec<T> {
-        let far = T::max_value().sqrt();
-        let mut corner: Vec<T> =
-            mapped(bounds, |_, x| if x.is_finite() { x } else { far * x.signum() }).collect();
-        self.op.prox_within(T::zero(), &mut corner, &self.low, &self.high);
-        mapped(&corner, |i, x| if x * bounds[i].signum() < far { x } else { bounds[i] }).collect()
     }
 }
 
@@ -92,12 +80,9 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Bounded<P, T> {
     }
 
     fn diameter(&self, len: usize) -> T {
-        let diagonal = |low: &[T], high: &[T]| norm(mapped(low, |i, l| high[i] - l));
-        if self.op.is_separable() {
-            diagonal(&self.corner(&self.low), &self.corner(&self.high))
-        } else {
-            diagonal(&self.low, &self.high).min(self.op.diameter(len))
-        }
+        let inner =
+            if self.is_separable() { probe_diameter(self, len) } else { self.op.diameter(len) };
+        norm(mapped(&self.low, |i, low| self.high[i] - low)).min(inner)
     }
 
     fn is_separable(&self) -> bool {

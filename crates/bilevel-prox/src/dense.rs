@@ -1,0 +1,87 @@
+//! Dense decompositions by faer, in `f64` whatever the operator's float type.
+
+use crate::scalar::{cast, power_of_two, to_f64};
+use crate::{ProxError, guard};
+use faer::{Col, Mat, Scale, Side};
+use num_traits::Float;
+
+/// A matrix as `left * diag(values) * rightᵀ`, where both factors have orthonormal columns.
+#[derive(Clone, Debug)]
+pub struct Spectrum {
+    pub left: Mat<f64>,
+    pub values: Col<f64>,
+    pub right: Mat<f64>,
+}
+
+/// `a` with entries near 1, whose squares are safe, and the factor that restores it.
+fn normalised(a: &Mat<f64>) -> (Mat<f64>, Scale<f64>) {
+    let unit = power_of_two(a.norm_max());
+    (a * Scale(unit.recip()), Scale(unit))
+}
+
+impl Spectrum {
+    /// The thin singular value decomposition, largest value first.
+    pub fn singular(a: &Mat<f64>) -> Result<Self, ProxError> {
+        let (a, unit) = normalised(a);
+        let svd = a.thin_svd().map_err(|_| ProxError::Factorisation)?;
+        let values = svd.S().column_vector() * unit;
+        Ok(Self { left: svd.U().to_owned(), values, right: svd.V().to_owned() })
+    }
+
+    /// The eigendecomposition of a symmetric matrix.
+    pub fn symmetric(a: &Mat<f64>) -> Result<Self, ProxError> {
+        let (a, unit) = normalised(a);
+        let eigen = a.self_adjoint_eigen(Side::Lower).map_err(|_| ProxError::Factorisation)?;
+        let values = eigen.S().column_vector() * unit;
+        Ok(Self { left: eigen.U().to_owned(), values, right: eigen.U().to_owned() })
+    }
+
+    /// The least value, or zero if none is negative.
+    pub fn most_negative(&self) -> f64 {
+        self.values.iter().fold(0.0, |least, &value| least.min(value))
+    }
+
+    /// The size to which the rounding errors in the values are relative.
+    pub fn scale(&self) -> f64 {
+        self.values.norm_max() * (self.left.nrows().max(self.right.nrows()) as f64).sqrt()
+    }
+
+    /// The matrix with `f` applied to each value.
+    pub fn map(&self, f: impl Fn(f64) -> f64) -> Mat<f64> {
+        let values: Col<f64> = self.values.iter().map(|&value| f(value)).collect();
+        &self.left * values.as_diagonal() * self.right.transpose()
+    }
+}
+
+pub fn symmetric_part(a: &Mat<f64>) -> Mat<f64> {
+    Mat::from_fn(a.nrows(), a.ncols(), |i, j| a[(i, j)].midpoint(a[(j, i)]))
+}
+
+/// A matrix from rows, which must be finite and have `cols` entries each.
+pub fn from_rows<T: Float>(rows: &[Vec<T>], cols: usize) -> Result<Mat<f64>, ProxError> {
+    for row in rows {
+        guard::length(cols, row.len())?;
+        row.iter().try_for_each(|&x| guard::finite("matrix entry", x).map(drop))?;
+    }
+    Ok(Mat::from_fn(rows.len(), cols, |i, j| to_f64(rows[i][j])))
+}
+
+/// Reads a matrix that is stored row by row.
+pub fn matrix<T: Float>(v: &[T], rows: usize, cols: usize) -> Mat<f64> {
+    Mat::from_fn(rows, cols, |i, j| to_f64(v[i * cols + j]))
+}
+
+/// Stores a matrix row by row, or NaN if it could not be computed.
+pub fn store_matrix<T: Float>(a: Result<Mat<f64>, ProxError>, v: &mut [T]) {
+    for (k, x) in v.iter_mut().enumerate() {
+        *x = a.as_ref().map_or(T::nan(), |a| cast(a[(k / a.ncols(), k % a.ncols())]));
+    }
+}
+
+pub fn column<T: Float>(v: &[T]) -> Col<f64> {
+    v.iter().map(|&x| to_f64(x)).collect()
+}
+
+pub fn store_column<T: Float>(column: &Col<f64>, v: &mut [T]) {
+    v.iter_mut().zip(column.iter()).for_each(|(x, &entry)| *x = cast(entry));
+}
