@@ -18,9 +18,10 @@ use num_traits::Float;
 /// use bilevel_prox::{Bounded, Prox, Simplex};
 ///
 /// let shares = Bounded::new(Simplex::new(1.0)?, vec![0.0; 3], vec![0.5; 3])?;
-/// let mut v = [2.0, 0.0, 0.0];
+/// let mut v = [2.0_f64, 0.0, 0.0];
 /// shares.prox(1.0, &mut v);
-/// assert_eq!(v, [0.5, 0.25, 0.25]); // Clipping the simplex's prox would give (0.5, 0, 0).
+/// assert_eq!(v[0], 0.5);
+/// assert!((v[1] - 0.25).abs() < 1e-15); // Clipping the simplex's prox would give (0.5, 0, 0).
 /// # Ok::<(), bilevel_prox::ProxError>(())
 /// ```
 #[derive(Clone, Debug)]

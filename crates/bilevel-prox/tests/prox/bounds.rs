@@ -27,6 +27,15 @@ fn bounds_for<T: Real>(op: &dyn Prox<T>, len: usize, rng: &mut Rng) -> (Vec<f64>
     (side(-1.0), side(1.0))
 }
 
+/// The prox of the sum, from the plain prox and clipping alone.
+fn twin(op: &dyn Prox<f64>, low: &[f64], high: &[f64], step: f64, v: &[f64]) -> Vec<f64> {
+    dykstra(
+        &[&*clip(low, high) as &dyn Fn(f64, &[f64]) -> _, &|step, v| prox(op, step, v)],
+        step,
+        v,
+    )
+}
+
 #[track_caller]
 fn assert_feasible<T: Real>(op: &dyn Prox<T>, u: &[f64], low: &[f64], high: &[f64], name: &str) {
     assert_eq!(clip(low, high)(0.0, u), u, "{name}");
@@ -44,11 +53,9 @@ fn is_the_prox_of_the_sum<T: Real>() {
             let u = prox(&bounded, step, &v);
             assert_feasible(&bounded, &u, &low, &high, case.name);
 
-            let plain = |step, v: &[f64]| prox(&exact.op, step, v);
-            let terms: [&dyn Fn(f64, &[f64]) -> Vec<f64>; 2] = [&plain, &clip(&low, &high)];
             let context = format!("{}, step {step}, {v:?} in {low:?}, {high:?}", case.name);
             let tolerance = rounding::<T>(norm(&v)) + TWIN_ERROR * (1.0 + norm(&v));
-            assert_near(&u, &dykstra(&terms, step, &v), tolerance, &context);
+            assert_near(&u, &twin(&exact.op, &low, &high, step, &v), tolerance, &context);
         }
     }
 }
@@ -89,10 +96,13 @@ fn total_variation_takes_uniform_bounds() -> Result<(), ProxError> {
     let (op, mut rng) = (TotalVariation::new(0.5)?, Rng::with_seed(6));
     let (low, high) = ([-0.5; 8], [1.0; 8]);
     let bounded = Bounded::new(&op, low.to_vec(), high.to_vec())?;
-    let plain = |step, v: &[f64]| prox(&op, step, v);
-    let terms: [&dyn Fn(f64, &[f64]) -> Vec<f64>; 2] = [&clip(&low, &high), &plain];
     for v in (0..100).map(|_| point(&mut rng, 8)) {
-        assert_near(&prox(&bounded, 1.0, &v), &dykstra(&terms, 1.0, &v), TWIN_ERROR, "clipped");
+        assert_near(
+            &prox(&bounded, 1.0, &v),
+            &twin(&op, &low, &high, 1.0, &v),
+            TWIN_ERROR,
+            "clipped",
+        );
     }
     Ok(())
 }

@@ -91,7 +91,9 @@ fn diameter_bounds_the_domain<T: Real>() {
     });
 }
 
-fn conjugate_pairs<T: Real>() -> Result<Vec<[Box<dyn Prox<T>>; 2]>, ProxError> {
+type Pair<T> = [Box<dyn Prox<T>>; 2];
+
+fn conjugate_pairs<T: Real>() -> Result<Vec<Pair<T>>, ProxError> {
     let (a, zero) = (cast::<_, T>(0.75), T::zero());
     let cube = || BoxSet::uniform(-a, a);
     Ok(vec![
