@@ -141,7 +141,9 @@ impl Matrix {
 
 fn dense_product(target: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>, threads: &Threads) {
     let multiply = |(target, left)| matmul(target, Accum::Add, left, right, 1.0, Par::Seq);
-    if left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
+    // With one column, each entry is summed in the same order with or without panels.
+    let alone = matches!(threads, Threads::One) && right.ncols() == 1;
+    if alone || left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
         return multiply((target, left));
     }
     let mut rest = Some((target, left));

@@ -55,11 +55,17 @@ struct Penalty<'o, 'a, 't> {
     follower: Follower,
     constraints: Augmented,
     beta: f64,
+    /// Whether the follower has bounds or a prox term. If not, u does not depend on ρ.
+    kinked: bool,
     /// The last x, its z, and their multipliers.
     iterate: Iterate,
-    /// The accuracy asked of the gradient, and of z.
-    accuracy: f64,
-    z_accuracy: f64,
+    /// The stage's goal for the slope in x, and the least slope that it has reached. The inner
+    /// solves are as accurate as those need.
+    level: f64,
+    least_slope: f64,
+    /// How far y may be from z, and the follower's residual that must be reached in any case.
+    radius: f64,
+    feasibility: f64,
     /// `h(y) - h(z)` for each group, times ρ.
     amounts: Vec<f64>,
     noise: f64,
@@ -75,7 +81,9 @@ impl Objective for Penalty<'_, '_, '_> {
         v[..nx].copy_from_slice(x);
         let z = &mut v[nx..];
         refill(y, z.iter().copied());
-        let response = self.follower.solve(oracle, x, z, self.z_accuracy)?;
+        let accuracy = self.level.max(knob("NFOLLOW", 0.3) * self.least_slope).min(1e-2);
+        let z_accuracy = if self.kinked { (0.1 * self.radius * accuracy).max(1e-15) } else { knob("NZACC", 3e-3) * accuracy };
+        let response = self.follower.solve(oracle, x, z, z_accuracy.min(self.feasibility))?;
         let residual = self.follower.minimiser.residual;
         if response != Response::Solved && !(response == Response::Stalled && residual < 1e-10) {
             z.copy_from_slice(y);
@@ -96,7 +104,7 @@ impl Objective for Penalty<'_, '_, '_> {
 
         refill(y, z.iter().zip(&duals.adjoint).map(|(z, u)| z - t * u));
         let mut model = Quadratic { lower: &mut oracle.lower, z, linear };
-        let goal = Goal { tolerance: (t * self.accuracy).max(1e-15), iterations: 1000 + 10 * z.len().min(2000), fence: HORIZON.sqrt() * max_abs(&*z).max(1.0) };
+        let goal = Goal { tolerance: (t * knob("NACC", 0.1) * accuracy).max(1e-15), iterations: 1000 + 10 * z.len().min(2000), fence: HORIZON.sqrt() * max_abs(&*z).max(1.0) };
         let inner = &mut self.follower.minimiser;
         if !value.is_finite() || matches!(inner.minimise(&mut model, &oracle.y, y, goal, oracle.meter)?, Ending::Diverged | Ending::Undefined) {
             return Ok(f64::NAN);
@@ -108,8 +116,9 @@ impl Objective for Penalty<'_, '_, '_> {
         oracle.y.visit_groups(z, |k, _, h| self.amounts[k] -= h / t);
         // The second term is the first-order effect of what z still misses.
         let terms = oracle.y.value(z);
-        value += (inner.point.value - terms) / t - dot(&duals.adjoint, miss);
-        self.noise = 1e-15 * terms.abs() / t + 0.1 * max_abs(&duals.adjoint) * residual;
+        let gain = if self.kinked { (inner.point.value - terms) / t } else { 0.0 };
+        value += gain - dot(&duals.adjoint, miss);
+        self.noise = 1e-15 * terms.abs() / t + 0.1 * max_abs(&duals.adjoint) * residual + knob("NGAIN", 0.3) * gain.abs().min(1e-2);
 
         oracle.lower.record(x, z, Wrt::Both)?;
         oracle.lower.differentiate(1.0, &[]);
@@ -117,6 +126,7 @@ impl Objective for Penalty<'_, '_, '_> {
         oracle.add_weight_gradient(&self.amounts, gradient);
 
         self.stationarity = oracle.x.residual(x, gradient, y);
+        self.least_slope = self.least_slope.min(self.stationarity);
         let infeasibility = violation(oracle.model.upper, &oracle.upper.values).max(residual);
         self.track.step(oracle, &self.iterate, oracle.objective(x), infeasibility, self.stationarity)?;
         Ok(value)
@@ -136,9 +146,12 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         follower: Follower::new(oracle),
         constraints: Augmented::new(model.upper, &iterate.duals.constraints),
         beta: 10.0,
+        kinked,
         iterate: iterate.clone(),
-        accuracy: 1e-4,
-        z_accuracy: 1e-7,
+        level: 1e-2,
+        least_slope: f64::INFINITY,
+        radius: 1e-2,
+        feasibility: 1.0,
         amounts: Vec::new(),
         noise: 0.0,
         stationarity: f64::INFINITY,
@@ -146,7 +159,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         oracle,
         track,
     };
-    let mut minimiser = Minimiser::new(knob("NMEM", 40.0) as usize);
+    let mut minimiser = Minimiser::thorough();
     let mut gradient = vec![0.0; x.len()];
     penalty.iterate.duals.penalty = 100.0;
     // A weight that flattens the follower's solution leaves no slope until ρ is small enough for
@@ -172,8 +185,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         if !flat {
             penalty.iterate.duals.penalty = spread.max(0.1) / if kinked { radius } else { 1.0 };
         }
-        penalty.accuracy = knob("NACC", 0.03) * level;
-        penalty.z_accuracy = (if kinked { 0.1 * radius } else { knob("NZACC", 1e-3) } * level).min(if last { 0.3 * tolerance.feasibility } else { 1.0 }).max(1e-15);
+        (penalty.level, penalty.radius, penalty.least_slope) = (level, radius, minimiser.residual);
         let goal = Goal { tolerance: if flat { 0.0 } else { 0.5 * level }, iterations: if flat { 3 } else { 200 + 10 * x.len().min(200) }, fence };
         let ending = minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
         let drift = penalty.constraints.drift(penalty.beta);
@@ -185,7 +197,12 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         match ending {
             Ending::Diverged => break Finish::Escaped,
             Ending::Undefined => break Finish::Stalled,
-            Ending::Converged if last && near && drift <= 0.5 * tolerance.feasibility => break Finish::Solved,
+            Ending::Converged if last && near && drift <= 0.5 * tolerance.feasibility => {
+                if penalty.feasibility < 1.0 {
+                    break Finish::Solved;
+                }
+                penalty.feasibility = 0.3 * tolerance.feasibility;
+            }
             _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => break Finish::Stalled,
             _ => {}
         }
@@ -196,7 +213,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         }
         let floor = if drift > tolerance.feasibility { tolerance.stationarity.min(drift) } else { tolerance.stationarity };
         if std::mem::take(&mut flat) {
-            minimiser = Minimiser::new(40);
+            minimiser = Minimiser::thorough();
         } else {
             level = (knob("NSTEP", 0.01) * level).max(floor).max(drift.min(level));
             level = if level < 2.0 * tolerance.stationarity { level.min(tolerance.stationarity) } else { level };

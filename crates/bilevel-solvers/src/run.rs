@@ -23,22 +23,46 @@ pub(crate) struct Context<'a> {
     pub threads: Threads,
 }
 
+/// How the penalty begins.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Path {
+    /// The first ρ, in scaled units.
+    pub penalty: f64,
+    /// Whether the follower answers first.
+    pub respond: bool,
+}
+
+impl Path {
+    /// Lets the leader steer y at first, which tends to find good minima, and forgets the start.
+    pub fn loose() -> Self { Self { penalty: crate::knob("RHO0", 0.1), respond: false } }
+    /// Descends from the start.
+    pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
+}
+
+#[derive(Clone)]
 pub(crate) struct Start {
     /// In the user's units.
     pub iterate: Iterate,
-    /// The first ρ in scaled units, if not the iterate's own.
-    pub penalty: Option<f64>,
-    /// Whether the follower answers first, which keeps the search near the start.
-    pub respond: bool,
+    /// Without a path, the iterate's own multipliers and ρ are carried on.
+    pub path: Option<Path>,
 }
 
 /// How one start ended. `Converged` is the method's own claim here, still to be certified.
 pub(crate) struct Run {
     pub end: Ranked,
     pub status: Status,
+    /// Which start it began at.
+    pub start: usize,
     pub history: Vec<Progress>,
     pub evaluations: Evaluations,
     pub work: u64,
+}
+
+/// Whether the follower looks like a learning problem: free of constraints, and so likely to have
+/// one solution wherever x goes.
+pub(crate) fn nests_first(model: &Model) -> bool {
+    let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
+    model.lower.count() == 0 && (!bounded || model.is_weighted())
 }
 
 impl Context<'_> {
@@ -54,19 +78,19 @@ impl Context<'_> {
         if status == Status::Stalled && let Some(best) = track.best.filter(|best| best.rank() < end.rank() && end.infeasibility > 1e-6) {
             end = best;
         }
-        Ok(Run { end, status, history: track.history, evaluations: meter.evaluations(), work: meter.work() })
+        Ok(Run { end, status, start: track.start, history: track.history, evaluations: meter.evaluations(), work: meter.work() })
     }
 
     /// Runs the methods from `start`, and leaves their last point in `end`.
     fn chain(&self, start: &Start, scale: &Scale, end: &mut Ranked, track: &mut Track, meter: &Meter) -> Outcome<Status> {
         let model = self.model;
-        let (mut scale, mut penalty) = (std::borrow::Cow::Borrowed(scale), start.penalty);
+        let (mut scale, mut penalty) = (std::borrow::Cow::Borrowed(scale), start.path.map(|path| path.penalty));
         loop {
             let mut oracle = Oracle::new(model, &scale, meter, &self.threads);
             let mut iterate = end.iterate.clone();
             scale.to_scaled(&mut iterate);
             iterate.duals.penalty = penalty.unwrap_or(iterate.duals.penalty.clamp(0.1, 1e3));
-            let status = self.methods(&mut oracle, &mut iterate, start.respond, track)?;
+            let status = self.methods(&mut oracle, &mut iterate, start.path.is_some_and(|path| path.respond), track)?;
             scale.to_user(&mut iterate);
             *end = Ranked { iterate, objective: track.last.0, infeasibility: track.last.1 };
             let Some(status) = status else {
@@ -85,10 +109,7 @@ impl Context<'_> {
     /// Works on a scaled iterate. `None` asks for wider units.
     fn methods(&self, oracle: &mut Oracle, iterate: &mut Iterate, respond: bool, track: &mut Track) -> Outcome<Option<Status>> {
         let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
-        let bounded = oracle.y.low.iter().chain(&oracle.y.high).any(|limit| limit.is_finite());
-        // The nested method needs a follower with one solution wherever x goes.
-        let can_nest = model.lower.count() == 0;
-        let nest_first = can_nest && (!bounded || model.is_weighted());
+        let (can_nest, nest_first) = (model.lower.count() == 0, nests_first(model));
         let origin = iterate.clone();
         let mut finish = Finish::Stalled;
         if nest_first {

@@ -3,7 +3,7 @@
 
 use crate::budget::{Halt, Meter, settle};
 use crate::iterate::Iterate;
-use crate::run::{Context, Run, Start};
+use crate::run::{Context, Path, Run, Start, nests_first};
 use crate::scale::Scale;
 use crate::track::{Ranked, Track};
 use crate::{Certificate, Minimum, Progress, Solution, Status, knob};
@@ -23,7 +23,8 @@ pub(crate) struct Search<'a> {
     scale: &'a Scale,
     /// Counts all the work, including what other meters have finished.
     meter: &'a Meter,
-    runs: Vec<(Ranked, Status)>,
+    runs: Vec<Run>,
+    starts: usize,
     /// The index of the best certified run.
     certified: Option<(usize, Certificate)>,
     history: Vec<Progress>,
@@ -33,17 +34,26 @@ pub(crate) struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(context: Context<'a>, scale: &'a Scale, meter: &'a Meter) -> Self {
-        Self { context, scale, meter, runs: Vec::new(), certified: None, history: Vec::new(), halted: None }
+        Self { context, scale, meter, runs: Vec::new(), starts: 1, certified: None, history: Vec::new(), halted: None }
     }
 
     /// Runs `first` and further starts: `count` in all, or else as many as are cheap.
     pub fn solve(mut self, first: Start, count: Option<usize>) -> Result<Solution, Error> {
-        let (context, began) = (self.context.clone(), (self.meter.work(), self.meter.evaluations().total()));
-        let run = context.run(first, self.scale, Track::new(context.watch, 0, self.meter.evaluations()), &self.meter.share(1))?;
-        let cost = (self.meter.work() - began.0 + run.work, self.meter.evaluations().total() - began.1 + run.evaluations.total());
-        self.absorb(vec![run])?;
+        let cost = self.follow(first.clone())?;
+        // The first point deserves other penalty paths, unless it turns out to be a solution already.
+        let model = self.context.model;
+        if let Some(path) = first.path.filter(|_| !nests_first(model)) {
+            let units = self.scale.units.iter();
+            let moves = self.runs[0].end.iterate.v.iter().zip(&model.start).zip(units).map(|((end, start), unit)| (end - start) / unit);
+            let settled = self.certified.is_some() && crate::vector::max_abs(moves) < knob("NEAR", 0.01);
+            for other in [Path::loose(), Path::TIGHT, Path { penalty: knob("RHO2", 2.0), respond: false }].into_iter().filter(|&other| other != path && other.penalty > 0.0) {
+                if self.halted.is_none() && !settled && (other == Path::loose() || self.affordable() > 0) {
+                    self.follow(Start { path: Some(other), ..first.clone() })?;
+                }
+            }
+        }
         while self.halted.is_none() {
-            let size = count.map_or_else(|| self.affordable(), |count| count - self.runs.len()).min(BATCH);
+            let size = count.map_or_else(|| self.affordable(), |count| count - self.starts).min(BATCH);
             if size == 0 {
                 break;
             }
@@ -56,11 +66,19 @@ impl<'a> Search<'a> {
         self.conclude()
     }
 
+    /// Runs one path from the first point, and returns its work and evaluations.
+    fn follow(&mut self, start: Start) -> Result<(u64, u64), Error> {
+        let track = Track::new(self.context.watch, 0, self.meter.evaluations());
+        let run = self.context.run(start, self.scale, track, &self.meter.share(1))?;
+        let cost = (run.work, run.evaluations.total());
+        self.absorb(vec![run]).map(|()| cost)
+    }
+
     /// How many more starts fit in the default allowance.
     fn affordable(&self) -> usize {
         let (work, starts) = (knob("WORK", 1.5e8) as u64, knob("STARTS", 17.0) as usize);
         let (work, starts) = if self.certified.is_some() { (work, starts) } else { (20 * work, 2 * starts) };
-        let (done, spent) = (self.runs.len(), self.meter.work());
+        let (done, spent) = (self.starts, self.meter.work());
         let each = spent / done as u64 + 1;
         starts.saturating_sub(done).min((work.saturating_sub(spent) / each) as usize)
     }
@@ -74,7 +92,7 @@ impl<'a> Search<'a> {
         }
         // Once an answer is in hand, a start that struggles is rarely worth finishing.
         let patience = if self.certified.is_some() { 2000 + 10 * evaluations } else { u64::MAX };
-        let mut jobs: Vec<_> = (0..size).map(|k| (self.runs.len() + k, self.meter.share(size).capped(patience), None)).collect();
+        let mut jobs: Vec<_> = (0..size).map(|k| (self.starts + k, self.meter.share(size).capped(patience), None)).collect();
         let (scale, ledger) = (self.scale, std::sync::Mutex::new((self.meter.evaluations(), false)));
         threads.for_each(jobs.iter_mut(), |(index, meter, result)| {
             let lock = || ledger.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
@@ -92,22 +110,23 @@ impl<'a> Search<'a> {
     /// Books finished runs, and certifies the best new claim that holds up.
     fn absorb(&mut self, runs: Vec<Run>) -> Result<(), Error> {
         let (first, alone) = (self.runs.len(), runs.len() == 1 && self.certified.is_none());
-        for run in runs {
+        for mut run in runs {
             self.meter.absorb(run.evaluations, run.work);
-            self.history.extend(run.history);
+            self.history.append(&mut run.history);
             let spent = run.status == Status::EvaluationLimit && (alone || self.meter.is_nearly_spent());
             if spent || matches!(run.status, Status::TimeLimit | Status::Stopped | Status::Unbounded) {
                 self.halted = Some(run.status);
             }
-            self.runs.push((run.end, run.status));
+            self.starts = self.starts.max(run.start + 1);
+            self.runs.push(run);
         }
-        let mut claims: Vec<usize> = (first..self.runs.len()).filter(|&i| self.runs[i].1 == Status::Converged).collect();
-        claims.sort_by(|&a, &b| self.runs[a].0.objective.total_cmp(&self.runs[b].0.objective));
+        let mut claims: Vec<usize> = (first..self.runs.len()).filter(|&i| self.runs[i].status == Status::Converged).collect();
+        claims.sort_by(|&a, &b| self.runs[a].end.objective.total_cmp(&self.runs[b].end.objective));
         for index in claims {
-            if self.halted != Some(Status::Stopped) && self.beats_certified(self.runs[index].0.objective)
+            if self.halted != Some(Status::Stopped) && self.beats_certified(self.runs[index].end.objective)
                 && let Err(status) = settle(self.certify(index))?
             {
-                self.runs[index].1 = status;
+                self.runs[index].status = status;
                 self.halted.get_or_insert(status);
             }
         }
@@ -117,37 +136,37 @@ impl<'a> Search<'a> {
     /// Objectives closer than this count as one value.
     fn resolution(&self, objective: f64) -> f64 {
         let unit = self.scale.upper[0].recip();
-        self.context.tolerance * unit.min(objective.abs().max(1e-3 * unit)) + 4.0 * f64::EPSILON * objective.abs()
+        1e3 * self.context.tolerance.min(1e-6) * unit.min(objective.abs().max(1e-3 * unit)) + 4.0 * f64::EPSILON * objective.abs()
     }
 
     fn beats_certified(&self, objective: f64) -> bool {
-        self.certified.as_ref().is_none_or(|(best, _)| objective < self.runs[*best].0.objective - self.resolution(objective))
+        self.certified.as_ref().is_none_or(|(best, _)| objective < self.runs[*best].end.objective - self.resolution(objective))
     }
 
     fn certify(&mut self, index: usize) -> Result<(), Halt> {
         for attempt in 0..=REFINEMENTS {
-            let (certificate, objective, scale) = self.context.certify(&self.runs[index].0.iterate, self.meter)?;
+            let (certificate, objective, scale) = self.context.certify(&self.runs[index].end.iterate, self.meter)?;
             if knob("TRACE", 0.0) > 0.0 {
                 eprintln!("certify {index}: {objective}\n{certificate}");
             }
-            self.runs[index].0.objective = objective;
+            self.runs[index].end.objective = objective;
             if certificate.holds() {
                 if self.beats_certified(objective) {
                     self.certified = Some((index, certificate));
                 }
                 return Ok(());
             }
-            self.runs[index].1 = if certificate.negative_curvature { Status::FollowerNotConvex } else { Status::Stalled };
+            self.runs[index].status = if certificate.negative_curvature { Status::FollowerNotConvex } else { Status::Stalled };
             if certificate.negative_curvature || attempt == REFINEMENTS {
                 break;
             }
-            let start = Start { iterate: self.runs[index].0.iterate.clone(), penalty: None, respond: false };
+            let start = Start { iterate: self.runs[index].end.iterate.clone(), path: None };
             let context = Context { tolerance: self.context.tolerance / (1 << (3 * attempt)) as f64, ..self.context.clone() };
-            let run = context.run(start, &scale, Track::new(context.watch, index, self.meter.evaluations()), &self.meter.share(1))?;
+            let run = context.run(start, &scale, Track::new(context.watch, self.runs[index].start, self.meter.evaluations()), &self.meter.share(1))?;
             self.meter.absorb(run.evaluations, run.work);
             self.history.extend(run.history);
             match run.status {
-                Status::Converged => self.runs[index] = (run.end, run.status),
+                Status::Converged => (self.runs[index].end, self.runs[index].status) = (run.end, run.status),
                 status @ (Status::TimeLimit | Status::EvaluationLimit | Status::Stopped) => return Err(Halt::Status(status)),
                 _ => break,
             }
@@ -157,17 +176,17 @@ impl<'a> Search<'a> {
 
     fn conclude(mut self) -> Result<Solution, Error> {
         let model = self.context.model;
-        let unbounded = self.runs.iter().position(|run| run.1 == Status::Unbounded);
+        let unbounded = self.runs.iter().position(|run| run.status == Status::Unbounded);
         let (index, certificate) = match self.certified.take().filter(|_| unbounded.is_none()) {
             Some((index, certificate)) => (index, Some(certificate)),
             None => {
-                let key = |&i: &usize| self.runs[i].0.rank();
+                let key = |&i: &usize| self.runs[i].end.rank();
                 let best = (0..self.runs.len()).reduce(|a, b| if key(&b) < key(&a) { b } else { a });
                 (unbounded.or(best).unwrap_or(0), None)
             }
         };
         let minima = if certificate.is_some() { self.minima(index) } else { Vec::new() };
-        let (end, mut status) = self.runs[index].clone();
+        let (end, mut status) = (self.runs[index].end.clone(), self.runs[index].status);
         let (certificate, objective) = match certificate {
             Some(certificate) => (certificate, end.objective),
             None => {
@@ -179,7 +198,7 @@ impl<'a> Search<'a> {
                     Ok((certificate, objective, _)) => (certificate, objective),
                     Err(_) => self.context.glance(&end.iterate, self.scale, self.meter)?,
                 };
-                let seen = |wanted| self.runs.iter().any(|run| run.1 == wanted);
+                let seen = |wanted| self.runs.iter().any(|run| run.status == wanted);
                 status = match status {
                     _ if certificate.holds() => Status::Converged,
                     _ if certificate.negative_curvature => Status::FollowerNotConvex,
@@ -192,18 +211,20 @@ impl<'a> Search<'a> {
             }
         };
         let solution = Solution::new(model, end.iterate, objective, self.halted.unwrap_or(status), certificate);
-        Ok(Solution { starts: self.runs.len(), minima, history: self.history, ..solution })
+        Ok(Solution { starts: self.starts, minima, history: self.history, ..solution })
     }
 
     /// The distinct values of the runs that claim convergence, from the certified one upwards.
     fn minima(&self, best: usize) -> Vec<Minimum> {
-        let mut ends: Vec<&Ranked> = self.runs.iter().filter(|run| run.1 == Status::Converged).map(|run| &run.0).collect();
-        ends.sort_by(|a, b| a.objective.total_cmp(&b.objective));
+        let mut runs: Vec<&Run> = self.runs.iter().filter(|run| run.status == Status::Converged).collect();
+        runs.sort_by(|a, b| a.end.objective.total_cmp(&b.end.objective));
+        let mut counted = vec![false; self.starts];
+        let ends = runs.into_iter().filter(|run| !std::mem::replace(&mut counted[run.start], true)).map(|run| &run.end);
         let minimum = |end: &Ranked| {
             let (x, y) = end.iterate.point(self.context.model).split_at(self.context.model.nx);
             Minimum { x: x.to_vec(), y: y.to_vec(), objective: end.objective, starts: 0 }
         };
-        let mut minima = vec![minimum(&self.runs[best].0)];
+        let mut minima = vec![minimum(&self.runs[best].end)];
         for end in ends {
             match minima.last_mut() {
                 Some(last) if end.objective <= last.objective + 10.0 * self.resolution(last.objective) => last.starts += 1,
@@ -232,5 +253,5 @@ fn sample(context: &Context, scale: &Scale, index: usize) -> Start {
     let mut point: Vec<f64> = model.start.iter().zip(&scale.units).enumerate().map(place).collect();
     model.project(&mut point);
     let (penalty, respond) = [(knob("P0", 1.0), false), (knob("P1", 10.0), true), (knob("P2", 100.0), false), (knob("P3", 3.0), true)][(index + index / 4) % 4];
-    Start { iterate: Iterate::new(model, &point), penalty: Some(penalty), respond }
+    Start { iterate: Iterate::new(model, &point), path: Some(Path { penalty, respond }) }
 }

@@ -3,7 +3,7 @@
 use crate::budget::{Meter, settle};
 use crate::certificate::Tolerance;
 use crate::iterate::Iterate;
-use crate::run::{Context, Start};
+use crate::run::{Context, Path, Start};
 use crate::scale::Scale;
 use crate::search::Search;
 use crate::settings::{Settings, require, settings_methods};
@@ -75,7 +75,7 @@ impl Solver {
     }
 
     /// Sets [`Certificate::tolerance`](crate::Certificate::tolerance), between 0 and 1. The
-    /// default is 1e-6.
+    /// default is 1e-9.
     pub fn tolerance(mut self, tolerance: f64) -> Self {
         self.tolerance = tolerance;
         self
@@ -98,10 +98,9 @@ impl Solver {
         let (model, meter, threads) = self.prepare(problem)?;
         let (first, count) = self.first_start(&model)?;
         let watch = self.settings.watch.begin();
-        let scales = Scale::of(&model, &meter, &threads)
-            .and_then(|units| Ok([units.around(&model, &model.start, &meter, &threads)?, units]));
         // A budget that ends here also ends the first start, which then reports it.
-        let [scale, units] = settle(scales)?.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
+        let scales = settle(Scale::of(&model, &meter, &threads))?;
+        let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
         if knob("TRACE", 0.0) > 0.0 && model.ny < 30 {
             eprintln!("{scale:?}");
         }
@@ -126,7 +125,8 @@ impl Solver {
     fn first_start(&self, model: &Model) -> Result<(Start, Option<usize>), Error> {
         let mut iterate = Iterate::new(model, &model.start);
         let Some(resumed) = &self.resumed else {
-            return Ok((Start { iterate, penalty: Some(knob("RHO0", 0.1)), respond: false }, self.starts));
+            let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::loose() };
+            return Ok((Start { iterate, path: Some(path) }, self.starts));
         };
         for (what, expected, found) in [
             ("the resumed `lower_multipliers`", model.lower.count(), resumed.v.len().saturating_sub(model.start.len())),
@@ -143,6 +143,6 @@ impl Solver {
             iterate.v[model.start.len()..].copy_from_slice(multipliers);
             iterate.duals = duals.clone();
         }
-        Ok((Start { iterate, penalty: None, respond: false }, self.starts.or(Some(1))))
+        Ok((Start { iterate, path: None }, self.starts.or(Some(1))))
     }
 }

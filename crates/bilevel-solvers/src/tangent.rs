@@ -21,13 +21,14 @@ use bilevel_core::internal::Wrt;
 pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
     let (meter, nx, size) = (oracle.meter, oracle.model.nx, iterate.v.len());
     let small = size < 60;
-    let beta = (if small { knob("BETAS", 10.0) } else { knob("BETA", 30.0) }).max(knob("BR", 10.0) * iterate.duals.penalty);
+    let beta = (if small { knob("BETAS", 0.3) } else { knob("BETA", 30.0) }).max(knob("BR", 3.0) * iterate.duals.penalty);
     let mut merit = Merit::new(oracle, &iterate.duals, beta);
     let mut domain = merit.domain();
     let mut minimiser = Minimiser::new(knob("MEM", 8.0) as usize);
     let fence = knob("FENCE", 1e3) * max_abs(&iterate.v).max(1.0);
     let mut goal = Goal { tolerance: knob("TOL0", 0.01), iterations: knob("ITERS", 100.0) as usize, fence };
     let (mut anchor, mut before, mut escapes, mut idle, mut best) = (iterate.v.clone(), f64::INFINITY, 0, 0, f64::INFINITY);
+    let (aim, mut passes) = (tolerance.aim(small), 0);
     loop {
         merit.weigh(&iterate.v, &mut domain)?;
         anchor.clone_from(&iterate.v);
@@ -58,7 +59,8 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
             eprintln!("{:6} F {objective:.6} fol {follower:.1e} drift {drift:.1e} stat {:.1e} rho {:.1e} beta {:.1e} {ending:?} {} u {:.1e}", meter.evaluations().upper, minimiser.residual, merit.rho, merit.beta, minimiser.debug(), max_abs(&iterate.duals.adjoint));
         }
         let stationary = minimiser.residual <= 0.5 * tolerance.stationarity;
-        if infeasibility <= 0.5 * tolerance.feasibility && stationary {
+        passes = if infeasibility <= 0.5 * tolerance.feasibility && stationary { passes + 1 } else { 0 };
+        if passes > 0 && (passes > 1 || minimiser.residual <= aim) {
             return Ok(Finish::Solved);
         }
         let error = (infeasibility / tolerance.feasibility).max(minimiser.residual / tolerance.stationarity);
@@ -69,12 +71,12 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
 
         let solved = ending != Ending::Iterations;
         if follower > knob("SETTLE", 3.0) * adjoint_drift && follower > 0.5 * tolerance.feasibility {
-            let growth = if solved { knob("RHOS", 3.0) } else { knob("RHOG", 1.3) };
+            let growth = if solved { knob("RHOS", 2.0) } else { knob("RHOG", 1.3) };
             if merit.rho > 1e7 {
                 return Ok(Finish::Stalled);
             }
             merit.rho *= growth;
-            merit.beta = merit.beta.max(knob("BR", 10.0) * merit.rho);
+            merit.beta = merit.beta.max(knob("BR", 3.0) * merit.rho);
             (best, idle) = (error, 0);
         } else if solved && drift > knob("SLOW", 0.2) * before && drift > 0.5 * tolerance.feasibility {
             if merit.beta > 1e9 {
@@ -87,7 +89,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         let wanted = knob("TOLF", 0.03) * (merit.beta.min(1e3) * drift).min(1.0).max(merit.beta.min(10.0) * infeasibility.min(0.03));
         goal.tolerance = wanted.min(knob("TOL0", 0.01)).max(0.1 * tolerance.feasibility.max(1e-5 * merit.beta * tolerance.feasibility));
         if infeasibility <= 0.5 * tolerance.feasibility {
-            goal.tolerance = 0.3 * tolerance.stationarity;
+            goal.tolerance = 0.5 * aim;
         }
     }
 }

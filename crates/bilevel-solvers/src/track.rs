@@ -39,7 +39,7 @@ impl Ranked {
 
 pub(crate) struct Track<'w> {
     watch: &'w Watch,
-    start: usize,
+    pub start: usize,
     iterations: usize,
     /// What earlier starts have spent.
     spent: Evaluations,

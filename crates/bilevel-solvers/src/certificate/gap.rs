@@ -23,7 +23,7 @@ pub(super) fn measure(oracle: &mut Oracle, v: &[f64], tolerance: f64) -> Outcome
     let value = oracle.lower.values[0] + oracle.y.value(y);
     let mut rows = Augmented::new(oracle.model.lower, multipliers);
     let mut lagrangian = Lagrangian { function: &mut oracle.lower, x, rows: &mut rows, beta: 0.0 };
-    let goal = Goal { tolerance: 1e-2 * tolerance, iterations: ITERATIONS, fence: HORIZON };
+    let goal = Goal { tolerance: 10.0 * tolerance, iterations: ITERATIONS, fence: HORIZON };
 
     let (mut random, mut minimiser) = (fastrand::Rng::with_seed(3), Minimiser::new(8));
     let (mut least, mut concave, mut fresh) = (f64::INFINITY, false, true);

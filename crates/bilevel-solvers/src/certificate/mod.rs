@@ -19,17 +19,21 @@ use std::fmt;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tolerance {
     pub stationarity: f64,
-    /// Tighter, because a leader gains from every bit of slack that the follower is given.
     pub feasibility: f64,
     /// How near a kink a point must be for the kink's other side to count.
     pub radius: f64,
 }
 
 impl Tolerance {
-    pub const DEFAULT: f64 = 1e-6;
+    pub const DEFAULT: f64 = 1e-9;
 
     pub fn new(tolerance: f64) -> Self {
-        Self { stationarity: tolerance, feasibility: (1e-3 * tolerance).max(1e-13), radius: 0.1 * tolerance.sqrt() }
+        Self { feasibility: tolerance, stationarity: tolerance.sqrt(), radius: 3.0 * tolerance.sqrt() }
+    }
+
+    /// The stationarity that a method tries for: far more than it owes, where that is `cheap`.
+    pub fn aim(self, cheap: bool) -> f64 {
+        if cheap { self.feasibility } else { 0.5 * self.stationarity }
     }
 }
 
@@ -56,8 +60,9 @@ pub struct Certificate {
     pub negative_curvature: bool,
     /// The constraint that is violated most, if any is beyond the tolerance.
     pub worst_constraint: Option<Violation>,
-    /// The limit for `stationarity`, `lower_gap` and `complementarity`. The violations and
-    /// `lower_residual` must be a thousand times smaller, or 1e-13.
+    /// The limit for the violations, `lower_residual` and `complementarity`; `lower_gap` may be
+    /// ten times larger. The limit for `stationarity` is its square root, because a remaining
+    /// slope costs the objective about its square.
     pub tolerance: f64,
 }
 
@@ -76,13 +81,13 @@ pub struct Violation {
 impl Certificate {
     /// Whether every measure is within its limit.
     pub fn holds(&self) -> bool {
-        self.is_feasible() && max_abs([self.stationarity, self.complementarity]) <= self.tolerance
+        self.is_feasible() && self.complementarity <= self.tolerance && self.stationarity <= self.tolerance.sqrt()
     }
 
     /// Whether all constraints hold and y is optimal for the follower, be the leader stationary or not.
     pub fn is_feasible(&self) -> bool {
         let residual = max_abs([self.upper_violation, self.lower_violation, self.lower_residual]);
-        residual <= Tolerance::new(self.tolerance).feasibility && self.lower_gap <= self.tolerance && !self.negative_curvature
+        residual <= self.tolerance && self.lower_gap <= 10.0 * self.tolerance && !self.negative_curvature
     }
 
     /// Everything but the follower's gap, in three evaluations. Also returns the leader's objective.

@@ -15,6 +15,11 @@ fn forward_backward(point: &Point, domain: &Domain, step: f64, end: &mut Vec<f64
     domain.prox(step, end);
 }
 
+/// A change to entry `i` that survives rounding. It varies, since a simplex ignores a common shift.
+fn nudge(i: usize, size: f64) -> f64 {
+    1e-12 * (1.0 + size.abs()) * (1.0 + (i % 7) as f64)
+}
+
 impl Minimiser {
     /// Pins the variables that a proximal gradient step leaves at a bound or a kink, and aims them
     /// there.
@@ -29,8 +34,7 @@ impl Minimiser {
         refill(&mut self.direction, end.iter().zip(v).map(|(end, v)| end - v));
         if !domain.is_box() {
             // At a kink, the prox returns the very same number for a slightly different input.
-            let nudge = |i: usize| 1e-9 * (1.0 + v[i].abs()) * (1.0 + (i % 7) as f64);
-            refill(other, (0..v.len()).map(|i| v[i] - step * gradient[i] + nudge(i)));
+            refill(other, (0..v.len()).map(|i| v[i] - step * gradient[i] + nudge(i, v[i])));
             domain.prox(step, other);
             domain.grouped().iter().for_each(|&i| self.slope[i] = (v[i] - end[i]) / step);
         }
@@ -62,7 +66,11 @@ impl Minimiser {
         refill(&mut step, self.slope.iter().zip(&self.pinned).map(|(g, &pinned)| if pinned { 0.0 } else { -g }));
         self.apply_inverse(&mut step);
         if self.face.is_ready() {
-            self.bend_at_bounds(domain, &mut step);
+            self.measure_room(domain, &step);
+            self.bend(&mut step);
+        } else if !domain.is_box() {
+            self.measure_room(domain, &step);
+            domain.grouped().iter().for_each(|&i| step[i] = clip(step[i], self.room[0][i], self.room[1][i]));
         }
         self.free.iter().for_each(|&i| self.direction[i] = step[i]);
         self.buffers[0] = step;
@@ -70,22 +78,44 @@ impl Minimiser {
     }
 
     fn apply_inverse(&mut self, v: &mut [f64]) {
-        self.lbfgs.apply(v, |v| match self.face.is_ready() {
-            true => self.face.solve(v),
-            false => v.iter_mut().for_each(|v| *v *= self.length),
+        self.lbfgs.apply(v, |v, diagonal| match diagonal {
+            _ if self.face.is_ready() => self.face.solve(v),
+            Some(diagonal) => v.iter_mut().zip(diagonal).for_each(|(v, d)| *v *= d),
+            None => v.iter_mut().for_each(|v| *v *= self.length),
         });
+    }
+
+    /// Finds the bounds, and the kinks that `target` would cross. A prox with a long step catches
+    /// entries at those, and returns the very same number for a slightly different input.
+    fn measure_room(&mut self, domain: &Domain, target: &[f64]) {
+        let (Point { v, gradient, .. }, [down, up], [_, end, other]) = (&self.point, &mut self.room, &mut self.buffers);
+        refill(down, domain.low.iter().zip(v).map(|(low, v)| low - v));
+        refill(up, domain.high.iter().zip(v).map(|(high, v)| high - v));
+        let pull = |i: usize| self.slope[i] - gradient[i];
+        let step = 10.0 * max_abs(target) / max_abs(domain.grouped().iter().map(|&i| pull(i)));
+        if step.is_finite() {
+            for (side, reach) in [(down, -max_abs(target)), (up, max_abs(target))] {
+                refill(end, (0..v.len()).map(|i| v[i] + step * pull(i) + if self.pinned[i] { 0.0 } else { reach }));
+                refill(other, end.iter().enumerate().map(|(i, &end)| end + nudge(i, end)));
+                domain.prox(step, end);
+                domain.prox(step, other);
+                for &i in domain.grouped().iter().filter(|&&i| end[i] == other[i] && (end[i] - v[i]) * reach >= 0.0) {
+                    side[i] = end[i] - v[i];
+                }
+            }
+        }
     }
 
     /// Follows the quadratic model towards its minimiser `target`, fixing each variable that meets
     /// a bound and aiming the others anew. Clipping instead would climb the stiff directions.
-    fn bend_at_bounds(&mut self, domain: &Domain, target: &mut [f64]) {
+    fn bend(&mut self, target: &mut [f64]) {
         let n = target.len();
         let (mut reached, mut history) = (std::mem::take(&mut self.buffers[1]), std::mem::take(&mut self.buffers[2]));
         refill(&mut reached, std::iter::repeat_n(0.0, n));
         history.clear();
-        for pivot in 0..=MAX_PIVOTS {
-            let v = &self.point.v;
-            let room = |i: usize| clip(target[i], domain.low[i] - v[i], domain.high[i] - v[i]);
+        let max_pivots = crate::knob("PIV", MAX_PIVOTS as f64) as usize;
+        for pivot in 0..=max_pivots {
+            let room = |i: usize| clip(target[i], self.room[0][i], self.room[1][i]);
             let share = |i: usize| (room(i) - reached[i]) / (target[i] - reached[i]);
             let blocked = self.free.iter().filter(|&&i| room(i) != target[i]);
             let Some((i, share)) = blocked.map(|&i| (i, share(i))).min_by(|a, b| a.1.total_cmp(&b.1)) else { break };
@@ -99,14 +129,13 @@ impl Minimiser {
             column[i] = 1.0;
             self.apply_inverse(column);
             earlier.chunks_exact(n).for_each(|other| add_scaled(column, -other[i], other));
-            if pivot == MAX_PIVOTS || !(column[i] > 0.0) {
+            if pivot == max_pivots || !(column[i] > 0.0) {
                 target.copy_from_slice(&reached);
                 break;
             }
             let root = column[i].sqrt();
             for &j in &self.free {
-                let v = self.point.v[j];
-                let fixed = target[j] == reached[j] && (target[j] == domain.low[j] - v || target[j] == domain.high[j] - v);
+                let fixed = target[j] == reached[j] && (target[j] == self.room[0][j] || target[j] == self.room[1][j]);
                 column[j] = if fixed { 0.0 } else { column[j] / root };
             }
             add_scaled(target, (limit - target[i]) / root, column);
@@ -116,7 +145,7 @@ impl Minimiser {
     }
 
     /// Learns from the step that led from `trial` to `point`.
-    pub(super) fn learn(&mut self, domain: &Domain) {
+    pub(super) fn learn(&mut self, objective: &impl Objective, domain: &Domain) {
         let (new, old) = (&self.point, &self.trial);
         let [step, change, end] = &mut self.buffers;
         refill(step, new.v.iter().zip(&old.v).map(|(new, old)| new - old));
@@ -125,6 +154,7 @@ impl Minimiser {
         if curvature < -1e-9 * square.sqrt() * (1.0 + dot(&old.gradient, &old.gradient).sqrt()) {
             self.least_curvature = self.least_curvature.min(curvature / square);
         }
+        self.face.review(step, change, objective.stiffness(), end);
         let smooth_length = (square / dot(change, change)).sqrt();
         if !domain.is_box() {
             // A term's own slope joins in, except where the step crosses one of its kinks.

@@ -7,7 +7,7 @@
 use super::{Objective, Point};
 use crate::budget::{Meter, Outcome};
 use crate::domain::Domain;
-use crate::vector::{max_abs, refill};
+use crate::vector::{add_scaled, dot, max_abs, refill};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::matmul;
@@ -22,6 +22,8 @@ const BLOCKED_SPEEDUP: usize = 3;
 const MAX_FACTOR_COST: usize = 40;
 /// The least damping, relative to the largest diagonal entry.
 const MIN_DAMPING: f64 = 1e-13;
+/// The relative error in the curvature along a step within which the columns count as right.
+const EXACT: f64 = 1e-4;
 /// The relative step for differences of a prox, which is exact to rounding.
 const PROX_STEP: f64 = 1e-7;
 
@@ -30,8 +32,8 @@ pub(super) struct Face {
     /// For each variable, where its column starts in `columns`, if it is cached.
     cached: Vec<Option<usize>>,
     columns: Vec<f64>,
-    /// Work spent on evaluations since the cache was last emptied.
-    credit: usize,
+    /// Evaluations since the columns were bought, or last seen to be right.
+    age: usize,
     /// The variables, stiffnesses and damping behind `factor`.
     free: Vec<usize>,
     stiffness: Vec<f64>,
@@ -66,14 +68,39 @@ impl Face {
         self.ready
     }
 
-    pub fn earn(&mut self, work: usize) {
-        self.credit += work;
+    /// Whether there is a factor, made for these stiffnesses.
+    pub fn is_stiff_as(&self, stiffness: Option<&[f64]>) -> bool {
+        self.ready && stiffness == Some(&self.stiffness)
+    }
+
+    /// Writes the Hessian times `v` to the free entries of `product`.
+    pub fn multiply(&mut self, v: &[f64], product: &mut [f64]) {
+        let (n, [along, image]) = (self.free.len(), &mut self.buffers);
+        refill(along, self.free.iter().map(|&i| v[i]));
+        refill(image, std::iter::repeat_n(0.0, n));
+        for (j, column) in self.matrix.chunks_exact(n).enumerate() {
+            add_scaled(&mut image[j + 1..], along[j], &column[j + 1..]);
+            product[self.free[j]] = image[j] + dot(&column[j..], &along[j..]);
+        }
+    }
+
+    /// Ages the columns by one step, unless they predicted its change of gradient.
+    pub fn review(&mut self, step: &[f64], change: &[f64], stiffness: Option<&[f64]>, scratch: &mut Vec<f64>) {
+        self.age += 1;
+        if self.is_stiff_as(stiffness) {
+            refill(scratch, std::iter::repeat_n(0.0, step.len()));
+            self.multiply(step, scratch);
+            let predicted = dot(step, scratch);
+            if (predicted - dot(step, change)).abs() < EXACT * predicted {
+                self.age = 0;
+            }
+        }
     }
 
     pub fn forget(&mut self) {
         self.cached.clear();
         self.columns.clear();
-        (self.credit, self.ready) = (0, false);
+        (self.age, self.ready) = (0, false);
     }
 
     /// Brings the factor up to date if that is worth its cost, and says whether it is new.
@@ -84,8 +111,8 @@ impl Face {
             return Ok(false);
         };
         let height = variables + stiffness.len();
-        let price = n * site.cost * crate::knob("PRICE", 2.0) as usize;
-        if self.columns.is_empty() && self.credit < price || n * height > MAX_CACHE {
+        let due = self.age as f64 >= (n as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 1.0) }).max(crate::knob("MINAGE", 4.0));
+        if self.columns.is_empty() && !due || n * height > MAX_CACHE {
             self.ready = false;
             return Ok(false);
         }
@@ -94,13 +121,13 @@ impl Face {
             && self.free == site.free
             && self.stiffness == stiffness
             && (0.1..crate::knob("DAMPHI", 100.0)).contains(&(self.damping / site.damping));
-        if self.credit >= price.max(crate::knob("MINAGE", 4.0) as usize * site.cost) || self.columns.len() + n * height > 2 * MAX_CACHE {
+        if due || self.columns.len() + n * height > 2 * MAX_CACHE {
             self.forget();
         } else if current {
             return Ok(false);
         }
         self.ready = false;
-        if factoring > MAX_FACTOR_COST * site.cost {
+        if factoring > crate::knob("MAXF", MAX_FACTOR_COST as f64) as usize * site.cost {
             return Ok(false);
         }
 
@@ -202,10 +229,10 @@ impl Face {
         for (j, column) in self.factor.chunks_exact(n).enumerate() {
             compact[j] /= column[j];
             let (done, rest) = compact.split_at_mut(j + 1);
-            crate::vector::add_scaled(rest, -done[j], &column[j + 1..]);
+            add_scaled(rest, -done[j], &column[j + 1..]);
         }
         for (j, column) in self.factor.chunks_exact(n).enumerate().rev() {
-            compact[j] = (compact[j] - crate::vector::dot(&column[j + 1..], &compact[j + 1..])) / column[j];
+            compact[j] = (compact[j] - dot(&column[j + 1..], &compact[j + 1..])) / column[j];
         }
         self.free.iter().zip(&*compact).for_each(|(&i, &entry)| v[i] = entry);
     }

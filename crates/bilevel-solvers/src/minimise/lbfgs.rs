@@ -22,15 +22,18 @@ pub(super) struct Lbfgs {
     pairs: Vec<Pair>,
     len: usize,
     capacity: usize,
+    /// If present and not empty, a first guess with a step length for each variable.
+    diagonal: Option<Vec<f64>>,
 }
 
 impl Lbfgs {
-    pub fn new(capacity: usize) -> Self {
-        Self { pairs: Vec::new(), len: 0, capacity }
+    pub fn new(capacity: usize, diagonal: bool) -> Self {
+        Self { pairs: Vec::new(), len: 0, capacity, diagonal: diagonal.then(Vec::new) }
     }
 
     pub fn clear(&mut self) {
         self.len = 0;
+        self.diagonal.iter_mut().for_each(Vec::clear);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -54,6 +57,9 @@ impl Lbfgs {
             std::mem::swap(&mut pair.change, change);
             (pair.curvature, pair.square, pair.floor) = (curvature, square, floor);
             self.len += 1;
+            if let Some(diagonal) = &mut self.diagonal {
+                update_diagonal(diagonal, pair);
+            }
             curvature / square
         })
     }
@@ -67,16 +73,27 @@ impl Lbfgs {
         }
     }
 
-    /// Multiplies `v` by the inverse Hessian that the pairs make of the first guess `guess`.
-    pub fn apply(&mut self, v: &mut [f64], guess: impl FnOnce(&mut [f64])) {
+    /// Multiplies `v` by the inverse Hessian that the pairs make of a first guess, which `guess`
+    /// applies. It is offered the diagonal, if there is one.
+    pub fn apply(&mut self, v: &mut [f64], guess: impl FnOnce(&mut [f64], Option<&[f64]>)) {
         let pairs = &mut self.pairs[..self.len];
         for pair in pairs.iter_mut().rev().filter(|pair| pair.curvature > pair.floor) {
             pair.coefficient = dot(&pair.step, v) / pair.curvature;
             add_scaled(v, -pair.coefficient, &pair.change);
         }
-        guess(v);
+        guess(v, self.diagonal.as_deref().filter(|diagonal| !diagonal.is_empty()));
         for pair in pairs.iter().filter(|pair| pair.curvature > pair.floor) {
             add_scaled(v, pair.coefficient - dot(&pair.change, v) / pair.curvature, &pair.step);
         }
+    }
+}
+
+/// The diagonal of a rescaled BFGS update, after Gilbert and Lemaréchal (1989).
+fn update_diagonal(diagonal: &mut Vec<f64>, Pair { step, change, curvature, square, .. }: &Pair) {
+    diagonal.resize(step.len(), curvature / square);
+    let stretch = diagonal.iter().zip(change).map(|(d, y)| d * y * y).sum::<f64>() / curvature;
+    let length: f64 = diagonal.iter().zip(step).map(|(d, s)| s * s / d).sum();
+    for (d, (s, y)) in diagonal.iter_mut().zip(step.iter().zip(change)) {
+        *d = 1.0 / (stretch / *d * (1.0 - s * s / (*d * length)).max(1e-2) + y * y / curvature);
     }
 }

@@ -92,6 +92,10 @@ pub(crate) struct Minimiser {
     /// The gradient, with that of the prox terms added on their entries.
     slope: Vec<f64>,
     direction: Vec<f64>,
+    /// The path's second-order term, if it has one.
+    bow: Vec<f64>,
+    /// How far each free variable can go down and up before it meets a bound or a kink.
+    room: [Vec<f64>; 2],
     buffers: [Vec<f64>; 3],
 }
 
@@ -104,7 +108,7 @@ impl Minimiser {
             least_curvature: 0.0,
             trial: Point::default(),
             kept: Point::default(),
-            lbfgs: Lbfgs::new(memory),
+            lbfgs: Lbfgs::new(memory, false),
             face: Face::default(),
             length: 0.0,
             step: 1.0,
@@ -114,8 +118,15 @@ impl Minimiser {
             free: Vec::new(),
             slope: Vec::new(),
             direction: Vec::new(),
+            bow: Vec::new(),
+            room: Default::default(),
             buffers: Default::default(),
         }
+    }
+
+    /// A minimiser for an objective so costly that its own arithmetic does not count.
+    pub fn thorough() -> Self {
+        Self { lbfgs: Lbfgs::new(40, true), ..Self::new(0) }
     }
 
     pub fn debug(&self) -> String {
@@ -191,8 +202,7 @@ impl Minimiser {
                 return Ok(Ending::Stuck);
             }
             std::mem::swap(&mut self.point, &mut self.trial);
-            self.learn(domain);
-            self.face.earn(self.cost);
+            self.learn(objective, domain);
             meter.add_work(100 * domain.len());
             crate::count(0);
         }

@@ -17,16 +17,21 @@ const WIDE: f64 = 100.0;
 /// Just enough to keep `sqrt` and `ln` finite on their bound.
 const MARGIN: f64 = 1e-14;
 
-pub(super) fn estimate(oracle: &mut Oracle) -> Outcome<Vec<f64>> {
-    let model = oracle.model;
-    let (nx, n) = (model.nx, model.nx + model.ny);
-    let mut centre = vec![0.0; n];
-    model.project(&mut centre);
+/// The projection of the origin if the problem is defined there, else the start. It is recorded.
+pub(super) fn centre(oracle: &mut Oracle) -> Outcome<Vec<f64>> {
+    let mut centre = vec![0.0; oracle.model.start.len()];
+    oracle.model.project(&mut centre);
     if !is_defined(oracle, &centre)? {
-        centre.clone_from(&model.start);
+        centre.clone_from(&oracle.model.start);
         is_defined(oracle, &centre)?;
     }
+    Ok(centre)
+}
 
+/// Both levels must be recorded at `centre`.
+pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>> {
+    let model = oracle.model;
+    let (nx, n) = (model.nx, centre.len());
     // Zero means unknown. Later passes spread what is known through the functions.
     let mut lengths = vec![0.0; n];
     for pass in 0..3 {

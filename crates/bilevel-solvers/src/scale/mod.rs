@@ -8,6 +8,9 @@ use crate::iterate::Iterate;
 use crate::oracle::Oracle;
 use bilevel_core::internal::{Model, Threads};
 
+/// How much steeper the leader's objective may be near the origin, and still set its scale.
+const FLATTENING: f64 = 30.0;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Scale {
     /// A variable is its unit times the scaled variable. Units are powers of two, so that bounds
@@ -34,14 +37,17 @@ impl Scale {
         }
     }
 
-    /// The problem's own units. They do not depend on the start, unless the origin is undefined.
-    pub fn of(model: &Model, meter: &Meter, threads: &Threads) -> Outcome<Self> {
+    /// The problem's own scale, taken near the origin if it is defined there, and the scale around
+    /// the start.
+    pub fn of(model: &Model, meter: &Meter, threads: &Threads) -> Outcome<[Self; 2]> {
         let identity = Self::identity(model);
         let mut oracle = Oracle::new(model, &identity, meter, threads);
-        let mut scale = Self { units: lengths::estimate(&mut oracle)?, ..identity.clone() };
-        scale.margin = lengths::margin(&mut oracle, &scale.units)?;
-        scale.round_units(model);
-        Ok(scale)
+        let centre = lengths::centre(&mut oracle)?;
+        let units = lengths::estimate(&mut oracle, &centre)?;
+        let margin = lengths::margin(&mut oracle, &units)?;
+        let scale = Self { units, margin, ..identity.clone() }.around(model, &centre, meter, threads)?;
+        let start = if centre == model.start { scale.clone() } else { scale.around(model, &model.start, meter, threads)? };
+        Ok([scale, start])
     }
 
     /// These units widened to hold `point`, with the functions measured around it.
@@ -61,7 +67,10 @@ impl Scale {
     pub fn judging(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
         let extent = crate::vector::max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
         let units = self.units.iter().map(|unit| unit.min((4.0 * extent * unit).max(1.0))).collect();
-        Self { units, ..self.clone() }.around(model, point, meter, threads)
+        let mut scale = Self { units, ..self.clone() }.around(model, point, meter, threads)?;
+        // A loss flattens near its minimum, which should not tighten the test without limit.
+        scale.upper[0] = self.upper[0].min(scale.upper[0]).max(scale.upper[0] / FLATTENING);
+        Ok(scale)
     }
 
     /// A prox acts on its group as a whole, so a group shares one unit.
