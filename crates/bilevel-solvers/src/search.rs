@@ -76,8 +76,12 @@ impl<'a> Search<'a> {
 
     /// How many more starts fit in the default allowance.
     fn affordable(&self) -> usize {
-        let (work, starts) = (knob("WORK", 1.5e8) as u64, knob("STARTS", 17.0) as usize);
-        let (work, starts) = if self.certified.is_some() { (work, starts) } else { (20 * work, 2 * starts) };
+        let work = knob("WORK", 1.0e8) as u64;
+        // Starts that disagree suggest that there are more minima to find.
+        let (work, starts) = match &self.certified {
+            None => (20 * work, 33),
+            Some((best, _)) => (work, (1 + 8 * (2 * self.minima(*best).len()).min(8)).min(knob("STARTS", 65.0) as usize)),
+        };
         let (done, spent) = (self.starts, self.meter.work());
         let each = spent / done as u64 + 1;
         starts.saturating_sub(done).min((work.saturating_sub(spent) / each) as usize)

@@ -21,7 +21,7 @@ use bilevel_core::internal::Wrt;
 pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
     let (meter, nx, size) = (oracle.meter, oracle.model.nx, iterate.v.len());
     let small = size < 60;
-    let beta = (if small { knob("BETAS", 0.3) } else { knob("BETA", 30.0) }).max(knob("BR", 3.0) * iterate.duals.penalty);
+    let beta = (if small { knob("BETAS", 0.3) } else { knob("BETA", 10.0) }).max((if small { 3.0 } else { knob("BR", 10.0) }) * iterate.duals.penalty);
     let mut merit = Merit::new(oracle, &iterate.duals, beta);
     let mut domain = merit.domain();
     let mut minimiser = Minimiser::new(knob("MEM", 8.0) as usize);
@@ -71,19 +71,22 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
 
         let solved = ending != Ending::Iterations;
         if follower > knob("SETTLE", 3.0) * adjoint_drift && follower > 0.5 * tolerance.feasibility {
-            let growth = if solved { knob("RHOS", 2.0) } else { knob("RHOG", 1.3) };
+            let growth = if solved { if small { 2.0 } else { knob("RHOS", 3.0) } } else { knob("RHOG", 1.3) };
             if merit.rho > 1e7 {
                 return Ok(Finish::Stalled);
             }
             merit.rho *= growth;
-            merit.beta = merit.beta.max(knob("BR", 3.0) * merit.rho);
+            merit.beta = merit.beta.max((if small { 3.0 } else { knob("BR", 10.0) }) * merit.rho);
             (best, idle) = (error, 0);
         } else if solved && drift > knob("SLOW", 0.2) * before && drift > 0.5 * tolerance.feasibility {
             if merit.beta > 1e9 {
                 return Ok(Finish::Stalled);
             }
-            merit.beta *= knob("BETAG", 4.0);
+            merit.beta *= knob("BETAG", 3.0);
             minimiser.forget_steps();
+        }
+        if !solved && merit.beta > knob("BDOWN", 30.0) * merit.rho.max(1.0) {
+            merit.beta /= knob("BDIV", 4.0);
         }
         before = drift;
         let wanted = knob("TOLF", 0.03) * (merit.beta.min(1e3) * drift).min(1.0).max(merit.beta.min(10.0) * infeasibility.min(0.03));

@@ -39,10 +39,18 @@ impl Minimiser {
             domain.grouped().iter().for_each(|&i| self.slope[i] = (v[i] - end[i]) / step);
         }
 
+        // A factorised step settles the face at once, so it waits for that before it lets go of
+        // any but the most eager variables.
+        let hold = if self.face.is_stiff() && domain.is_box() { crate::knob("HOLD", 0.5) * step * max_abs((0..v.len()).filter(|&i| end[i] != v[i]).map(|i| gradient[i])) } else { 0.0 };
         self.free.clear();
         for (i, pinned) in self.pinned.iter_mut().enumerate() {
             let at_bound = (end[i] == domain.low[i] && gradient[i] >= 0.0) || (end[i] == domain.high[i] && gradient[i] <= 0.0);
             let now = if domain.is_box() { at_bound } else { end[i] == other[i] };
+            let waits = !now && *pinned && step * gradient[i].abs() < hold && (v[i] == domain.low[i] || v[i] == domain.high[i]);
+            let now = now || waits;
+            if waits {
+                self.direction[i] = 0.0;
+            }
             if !now {
                 self.free.push(i);
             } else if !*pinned {
@@ -154,7 +162,7 @@ impl Minimiser {
         if curvature < -1e-9 * square.sqrt() * (1.0 + dot(&old.gradient, &old.gradient).sqrt()) {
             self.least_curvature = self.least_curvature.min(curvature / square);
         }
-        self.face.review(step, change, objective.stiffness(), end);
+        self.face.review(step, change, objective.stiffness());
         let smooth_length = (square / dot(change, change)).sqrt();
         if !domain.is_box() {
             // A term's own slope joins in, except where the step crosses one of its kinks.

@@ -68,33 +68,28 @@ impl Face {
         self.ready
     }
 
-    /// Whether there is a factor, made for these stiffnesses.
-    pub fn is_stiff_as(&self, stiffness: Option<&[f64]>) -> bool {
-        self.ready && stiffness == Some(&self.stiffness)
-    }
-
-    /// Writes the Hessian times `v` to the free entries of `product`.
-    pub fn multiply(&mut self, v: &[f64], product: &mut [f64]) {
-        let (n, [along, image]) = (self.free.len(), &mut self.buffers);
-        refill(along, self.free.iter().map(|&i| v[i]));
-        refill(image, std::iter::repeat_n(0.0, n));
-        for (j, column) in self.matrix.chunks_exact(n).enumerate() {
-            add_scaled(&mut image[j + 1..], along[j], &column[j + 1..]);
-            product[self.free[j]] = image[j] + dot(&column[j..], &along[j..]);
-        }
+    /// Whether the factor has rows so stiff that any step across them swamps the gradient.
+    pub fn is_stiff(&self) -> bool {
+        self.ready && max_abs(&self.stiffness) > crate::knob("STIFF", 300.0)
     }
 
     /// Ages the columns by one step, unless they predicted its change of gradient.
-    pub fn review(&mut self, step: &[f64], change: &[f64], stiffness: Option<&[f64]>, scratch: &mut Vec<f64>) {
+    pub fn review(&mut self, step: &[f64], change: &[f64], stiffness: Option<&[f64]>) {
         self.age += 1;
-        if self.is_stiff_as(stiffness) {
-            refill(scratch, std::iter::repeat_n(0.0, step.len()));
-            self.multiply(step, scratch);
-            let predicted = dot(step, scratch);
+        if self.ready && stiffness == Some(&self.stiffness) {
+            let (n, along) = (self.free.len(), &mut self.buffers[0]);
+            refill(along, self.free.iter().map(|&i| step[i]));
+            let term = |(j, column): (usize, &[f64])| along[j] * (2.0 * dot(&column[j..], &along[j..]) - column[j] * along[j]);
+            let predicted: f64 = self.matrix.chunks_exact(n).enumerate().map(term).sum();
             if (predicted - dot(step, change)).abs() < EXACT * predicted {
                 self.age = 0;
             }
         }
+    }
+
+    /// Sets the factor aside after it led nowhere, and brings new columns nearer.
+    pub fn distrust(&mut self) {
+        self.age += if std::mem::take(&mut self.ready) { self.free.len() } else { 0 };
     }
 
     pub fn forget(&mut self) {
@@ -111,7 +106,7 @@ impl Face {
             return Ok(false);
         };
         let height = variables + stiffness.len();
-        let due = self.age as f64 >= (n as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 1.0) }).max(crate::knob("MINAGE", 4.0));
+        let due = self.age as f64 >= (n as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 2.0) }).max(crate::knob("MINAGE", 4.0));
         if self.columns.is_empty() && !due || n * height > MAX_CACHE {
             self.ready = false;
             return Ok(false);

@@ -92,8 +92,6 @@ pub(crate) struct Minimiser {
     /// The gradient, with that of the prox terms added on their entries.
     slope: Vec<f64>,
     direction: Vec<f64>,
-    /// The path's second-order term, if it has one.
-    bow: Vec<f64>,
     /// How far each free variable can go down and up before it meets a bound or a kink.
     room: [Vec<f64>; 2],
     buffers: [Vec<f64>; 3],
@@ -118,7 +116,6 @@ impl Minimiser {
             free: Vec::new(),
             slope: Vec::new(),
             direction: Vec::new(),
-            bow: Vec::new(),
             room: Default::default(),
             buffers: Default::default(),
         }
@@ -193,7 +190,8 @@ impl Minimiser {
             self.choose_direction(objective, domain, meter)?;
             let mut found = self.search(objective, domain, goal.fence)?;
             if !found && (self.face.is_ready() || !self.lbfgs.is_empty()) {
-                self.forget();
+                self.lbfgs.clear();
+                self.face.distrust();
                 self.steepest_direction();
                 found = self.search(objective, domain, goal.fence)?;
             }

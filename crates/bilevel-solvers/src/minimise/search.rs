@@ -3,7 +3,7 @@
 use super::{Minimiser, Objective};
 use crate::budget::Outcome;
 use crate::domain::Domain;
-use crate::vector::{add_scaled, dot, max_abs, refill};
+use crate::vector::{dot, max_abs, refill};
 use std::mem::swap;
 
 /// The share of the predicted decrease that a step must achieve.
@@ -33,12 +33,8 @@ impl Minimiser {
         let (mut short, mut long, mut refinements) = (first, None, 0);
         let mut alpha = (crate::knob("CAP", 10.0) * size / reach).min(1.0);
         let mut last = 0.0;
-        self.bow.clear();
         for _ in 0..MAX_TRIALS {
-            let (mut sample, mut lower) = self.try_step(objective, domain, alpha)?;
-            if !lower && short.alpha == 0.0 && self.bow.is_empty() && sample.rise.is_finite() && self.measure_bow(objective, alpha) {
-                (sample, lower) = self.try_step(objective, domain, alpha)?;
-            }
+            let (sample, lower) = self.try_step(objective, domain, alpha)?;
             last = alpha;
             if lower && (short.alpha == 0.0 || sample.rise <= short.rise + self.point.noise) {
                 short = sample;
@@ -71,32 +67,10 @@ impl Minimiser {
         Ok(true)
     }
 
-    /// Curves the path to follow a stiff valley that the rejected `trial` at `alpha` has left: a
-    /// second-order correction. Says whether that is promising.
-    fn measure_bow(&mut self, objective: &impl Objective, alpha: f64) -> bool {
-        if !self.face.is_stiff_as(objective.stiffness()) || crate::knob("BOW", 1.0) == 0.0 {
-            return false;
-        }
-        let (point, trial, moved) = (&self.point, &self.trial, &mut self.buffers[0]);
-        refill(moved, trial.v.iter().zip(&point.v).map(|(new, old)| new - old));
-        self.bow.resize(moved.len(), 0.0);
-        self.face.multiply(moved, &mut self.bow);
-        for &i in &self.free {
-            self.bow[i] = (self.bow[i] + point.gradient[i] - trial.gradient[i]) / (alpha * alpha);
-        }
-        self.face.solve(&mut self.bow);
-        let modest = alpha * max_abs(&self.bow) < crate::knob("BOWMAX", 0.5) * max_abs(&self.direction);
-        if !modest {
-            self.bow.clear();
-        }
-        modest
-    }
-
     /// Evaluates the path at `alpha`, and says whether the value fell enough.
     fn try_step(&mut self, objective: &mut impl Objective, domain: &Domain, alpha: f64) -> Outcome<(Sample, bool)> {
         let (point, trial, [moved, pull, _]) = (&self.point, &mut self.trial, &mut self.buffers);
         refill(&mut trial.v, point.v.iter().zip(&self.direction).map(|(v, d)| v + alpha * d));
-        add_scaled(&mut trial.v, alpha * alpha, &self.bow);
         // Adding the terms' slope undoes their prox, so that the path starts along `direction`.
         let step = alpha * self.step;
         domain.grouped().iter().for_each(|&i| trial.v[i] += step * (self.slope[i] - point.gradient[i]));

@@ -34,10 +34,10 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
     let (nx, n) = (model.nx, centre.len());
     // Zero means unknown. Later passes spread what is known through the functions.
     let mut lengths = vec![0.0; n];
-    for pass in 0..3 {
+    for pass in 0..4 {
         let mut votes: Vec<Vec<f32>> = Vec::new();
-        poll(&mut oracle.upper, 0, &lengths, &mut votes)?;
-        poll(&mut oracle.lower, nx, &lengths, &mut votes)?;
+        poll(&mut oracle.upper, 0, pass == 2, &lengths, &mut votes)?;
+        poll(&mut oracle.lower, nx, pass == 2, &lengths, &mut votes)?;
         let mut ballot = Vec::new();
         for (i, length) in lengths.iter_mut().enumerate() {
             ballot.clear();
@@ -80,8 +80,8 @@ fn is_defined(oracle: &mut Oracle, point: &[f64]) -> Outcome<bool> {
 }
 
 /// Collects one level's votes. Its voters are the entries of the objective's gradient from `skip`
-/// on, then the constraints.
-fn poll(function: &mut Function, skip: usize, lengths: &[f64], votes: &mut Vec<Vec<f32>>) -> Outcome<()> {
+/// on, then the constraints. As a last resort, entries with no size `borrow` that of the others.
+fn poll(function: &mut Function, skip: usize, borrow: bool, lengths: &[f64], votes: &mut Vec<Vec<f32>>) -> Outcome<()> {
     let (n, mut random) = (lengths.len(), fastrand::Rng::with_seed(2));
     let mut squares: Vec<f64> = function.gradient[skip..].iter().chain(&function.values[1..]).map(|v| v * v).collect();
     for k in 0..PROBES.min(n) {
@@ -91,6 +91,10 @@ fn poll(function: &mut Function, skip: usize, lengths: &[f64], votes: &mut Vec<V
             let changes = function.change[skip..].iter().chain(&function.slopes[1..]);
             squares.iter_mut().zip(changes).for_each(|(total, change)| *total += change * change);
         }
+    }
+    if borrow {
+        let largest = max_abs(&squares[..n - skip]);
+        squares[..n - skip].iter_mut().filter(|square| **square == 0.0).for_each(|square| *square = largest);
     }
     for k in 0..PROBES.min(squares.len()) {
         let mut weights = probe(k, squares.len(), &mut random);
