@@ -67,7 +67,9 @@ pub enum Error {
     #[error("entry {index} of {what} is {value}, but it must be finite")]
     Point { what: &'static str, index: usize, value: f64 },
     /// A function or its gradient is NaN or infinite at the first point.
-    #[error("`{part}` (entry {index}) has {value} as its value or slope at the start; start elsewhere, or add bounds")]
+    #[error(
+        "`{part}` (entry {index}) has {value} as its value or slope at the start; start elsewhere, or add bounds"
+    )]
     NotFinite { part: Part, index: usize, value: f64 },
     /// A closure returned another number of entries than it should.
     #[error("`{part}` returned {found} entries, but must return {expected} on every call")]
@@ -79,10 +81,14 @@ pub enum Error {
     #[error("`{part}` used a Var from another evaluation or thread; keep its `value()` instead")]
     ForeignVar { part: Part },
     /// A weight of the follower's prox term is negative.
-    #[error("weight {index} of `y_prox` is {value}, but must not be negative; bound x, or use its exp")]
+    #[error(
+        "weight {index} of `y_prox` is {value}, but must not be negative; bound x, or use its exp"
+    )]
     NegativeWeight { index: usize, value: f64 },
     /// A group of the follower's prox term names an entry twice, or one that y does not have.
-    #[error("group {group} of `y_prox` holds entry {index}, which is outside y or already in a group")]
+    #[error(
+        "group {group} of `y_prox` holds entry {index}, which is outside y or already in a group"
+    )]
     Group { group: usize, index: usize },
     /// An entry of a sparse matrix is out of place or not finite.
     #[error("entry ({row}, {col}) = {value} must be finite and inside a {rows} by {cols} matrix")]
@@ -108,8 +114,12 @@ impl Misuse {
     pub(crate) fn inside(self, part: Part) -> Error {
         match self {
             Misuse::ForeignVar => Error::ForeignVar { part },
-            Misuse::Shape { operation, expected, found } => Error::Shape { part, operation, expected, found },
-            Misuse::TooLarge(size) => Error::TooLarge { what: "an evaluation", size, limit: u32::MAX as usize },
+            Misuse::Shape { operation, expected, found } => {
+                Error::Shape { part, operation, expected, found }
+            }
+            Misuse::TooLarge(size) => {
+                Error::TooLarge { what: "an evaluation", size, limit: u32::MAX as usize }
+            }
         }
     }
 }

@@ -35,7 +35,16 @@ impl<'m> Evaluator<'m> {
     /// An evaluator that has not seen a point yet.
     pub fn new(model: &'m Model<'m>, level: Level, threads: Threads) -> Self {
         let (wrt, values, weights, differences, sizes) = Default::default();
-        Self { model, level, wrt, recording: Recording::new(threads), values, weights, differences, sizes }
+        Self {
+            model,
+            level,
+            wrt,
+            recording: Recording::new(threads),
+            values,
+            weights,
+            differences,
+            sizes,
+        }
     }
 
     /// Gives a typical magnitude for each variable, other than 1, for the steps of differences.
@@ -80,7 +89,12 @@ impl<'m> Evaluator<'m> {
 
     /// How the last gradient changes as the point moves along `direction` and the weights along
     /// `shift`: a Hessian-vector product plus a gradient. The outputs' changes go to `slopes`.
-    pub fn curvature(&mut self, direction: &[f64], shift: &[f64], slopes: &mut [f64]) -> Result<&[f64], Error> {
+    pub fn curvature(
+        &mut self,
+        direction: &[f64],
+        shift: &[f64],
+        slopes: &mut [f64],
+    ) -> Result<&[f64], Error> {
         if !self.recording.is_opaque() {
             return Ok(self.recording.curvature(direction, shift, slopes));
         }
@@ -105,10 +119,11 @@ impl<'m> Evaluator<'m> {
         };
         let step = if outside(-step) < outside(step) { -step } else { step };
 
-        let Differences { nearby, point, change } = &mut **self.differences.get_or_insert_with(|| {
-            let nearby = Evaluator::new(model, self.level, Threads::One);
-            Box::new(Differences { nearby, point: Vec::new(), change: Vec::new() })
-        });
+        let Differences { nearby, point, change } =
+            &mut **self.differences.get_or_insert_with(|| {
+                let nearby = Evaluator::new(model, self.level, Threads::One);
+                Box::new(Differences { nearby, point: Vec::new(), change: Vec::new() })
+            });
         change.clear();
         change.extend_from_slice(self.recording.gradient(shift));
         self.recording.gradient(&self.weights);
@@ -118,7 +133,9 @@ impl<'m> Evaluator<'m> {
             point.extend(self.recording.point());
             point[fixed..].iter_mut().zip(direction).for_each(|(v, d)| *v += steps * step * d);
             nearby.record(&point[..model.nx], &point[model.nx..], self.wrt)?;
-            for (change, (there, here)) in change.iter_mut().zip(nearby.gradient(&self.weights).iter().zip(here)) {
+            for (change, (there, here)) in
+                change.iter_mut().zip(nearby.gradient(&self.weights).iter().zip(here))
+            {
                 *change += factor * (there - here) / step;
             }
         }
@@ -154,7 +171,8 @@ impl<'m> Evaluator<'m> {
 
     /// The first output whose value or gradient is not finite, with the offending number.
     pub(crate) fn first_not_finite(&mut self) -> Option<(usize, f64)> {
-        let bad = |numbers: &[f64]| numbers.iter().copied().enumerate().find(|(_, v)| !v.is_finite());
+        let bad =
+            |numbers: &[f64]| numbers.iter().copied().enumerate().find(|(_, v)| !v.is_finite());
         if let Some(found) = bad(&self.values) {
             return Some(found);
         }

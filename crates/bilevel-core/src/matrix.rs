@@ -56,7 +56,11 @@ impl Matrix {
     /// # Errors
     /// An entry lies outside the matrix or is not finite, or a side or the number of entries
     /// exceeds 2³¹ - 1.
-    pub fn from_triplets(rows: usize, cols: usize, entries: &[(usize, usize, f64)]) -> Result<Self, Error> {
+    pub fn from_triplets(
+        rows: usize,
+        cols: usize,
+        entries: &[(usize, usize, f64)],
+    ) -> Result<Self, Error> {
         let size = rows.max(cols).max(entries.len());
         let too_large = || Error::TooLarge { what: "a sparse matrix", size, limit: SPARSE_LIMIT };
         if size > SPARSE_LIMIT {
@@ -70,7 +74,8 @@ impl Matrix {
             }
         };
         let triplets = entries.iter().map(triplet).collect::<Result<Vec<_>, _>>()?;
-        let sparse = SparseColMat::try_new_from_triplets(rows, cols, &triplets).map_err(|_| too_large())?;
+        let sparse =
+            SparseColMat::try_new_from_triplets(rows, cols, &triplets).map_err(|_| too_large())?;
         Ok(Self { rows, cols, storage: Arc::new(Storage::Sparse(sparse)) })
     }
 
@@ -108,11 +113,18 @@ impl Matrix {
     }
 
     /// Adds this matrix, or its transpose, times the columns in `input` to those in `output`.
-    pub(crate) fn add_product(&self, side: Side, input: &[f64], output: &mut [f64], threads: &Threads) {
+    pub(crate) fn add_product(
+        &self,
+        side: Side,
+        input: &[f64],
+        output: &mut [f64],
+        threads: &Threads,
+    ) {
         if input.is_empty() || output.is_empty() {
             return;
         }
-        let (rows, cols) = if side == Side::Forward { (self.rows, self.cols) } else { (self.cols, self.rows) };
+        let (rows, cols) =
+            if side == Side::Forward { (self.rows, self.cols) } else { (self.cols, self.rows) };
         let right = MatRef::from_column_major_slice(input, cols, input.len() / cols);
         let target = |output| MatMut::from_column_major_slice_mut(output, rows, right.ncols());
         match (&*self.storage, side) {
@@ -121,7 +133,14 @@ impl Matrix {
                 dense_product(target(output), left, right, threads);
             }
             (Storage::Sparse(sparse), Side::Forward) => {
-                sparse_dense_matmul(target(output), Accum::Add, sparse.as_ref(), right, 1.0, Par::Seq);
+                sparse_dense_matmul(
+                    target(output),
+                    Accum::Add,
+                    sparse.as_ref(),
+                    right,
+                    1.0,
+                    Par::Seq,
+                );
             }
             (Storage::Sparse(sparse), Side::Adjoint) => {
                 let (target, left) = (target(output).transpose_mut(), right.transpose());
@@ -174,6 +193,9 @@ impl From<Mat<f64>> for Matrix {
 
 impl fmt::Debug for Matrix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Matrix").field("rows", &self.rows).field("cols", &self.cols).finish_non_exhaustive()
+        f.debug_struct("Matrix")
+            .field("rows", &self.rows)
+            .field("cols", &self.cols)
+            .finish_non_exhaustive()
     }
 }

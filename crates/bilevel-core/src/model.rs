@@ -70,7 +70,11 @@ impl<'p> Model<'p> {
             return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
         }
         if nx.max(ny) > MAX_VARIABLES {
-            return Err(Error::TooLarge { what: "a level", size: nx.max(ny), limit: MAX_VARIABLES });
+            return Err(Error::TooLarge {
+                what: "a level",
+                size: nx.max(ny),
+                limit: MAX_VARIABLES,
+            });
         }
         for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
             player.functions[0].as_ref().ok_or(Error::Missing { part })?;
@@ -86,7 +90,8 @@ impl<'p> Model<'p> {
         [model.upper, model.lower] = [count(Level::Upper)?, count(Level::Lower)?];
         if let Err(error) = model.check_finite(&point) {
             model.inset(&mut point);
-            let rescued = matches!(error, Error::NotFinite { .. }) && model.check_finite(&point).is_ok();
+            let rescued =
+                matches!(error, Error::NotFinite { .. }) && model.check_finite(&point).is_ok();
             if !rescued {
                 return Err(error);
             }
@@ -131,8 +136,12 @@ impl<'p> Model<'p> {
     pub(crate) fn closures(&self, level: Level) -> [(Part, Option<&Function<'p>>, usize); 3] {
         let (leader, follower) = (&self.problem.leader, &self.problem.follower);
         let (parts, player, rows) = match level {
-            Level::Upper => ([Part::Upper, Part::UpperConstraints, Part::UpperEqualities], leader, self.upper),
-            Level::Lower => ([Part::Lower, Part::LowerConstraints, Part::LowerEqualities], follower, self.lower),
+            Level::Upper => {
+                ([Part::Upper, Part::UpperConstraints, Part::UpperEqualities], leader, self.upper)
+            }
+            Level::Lower => {
+                ([Part::Lower, Part::LowerConstraints, Part::LowerEqualities], follower, self.lower)
+            }
             Level::Weights => {
                 let count = if self.is_weighted() { self.y.groups().len() } else { 0 };
                 let none = (Part::YProx, None, 0);

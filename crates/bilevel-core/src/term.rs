@@ -21,11 +21,14 @@ pub struct Term<'p> {
 
 impl<'p> Term<'p> {
     pub(crate) fn new(player: &'p Player, [bounds, prox]: [Part; 2]) -> Result<Self, Error> {
-        let what = if bounds == Part::XBounds { "a side of `x_bounds`" } else { "a side of `y_bounds`" };
+        let what =
+            if bounds == Part::XBounds { "a side of `x_bounds`" } else { "a side of `y_bounds`" };
         let side = |Bound(side): &Bound| match side {
             Side::All(limit) => Ok(vec![*limit; player.len]),
             Side::Each(limits) if limits.len() == player.len => Ok(limits.clone()),
-            Side::Each(limits) => Err(Error::Length { what, expected: player.len, found: limits.len() }),
+            Side::Each(limits) => {
+                Err(Error::Length { what, expected: player.len, found: limits.len() })
+            }
         };
         let (low, high) = (side(&player.bounds[0])?, side(&player.bounds[1])?);
         for (index, (&low, &high)) in low.iter().zip(&high).enumerate() {
@@ -108,7 +111,8 @@ impl Prox<f64> for Term<'_> {
     }
 
     fn diameter(&self, len: usize) -> f64 {
-        let mut squares: Vec<f64> = (0..len).map(|i| (self.high[i] - self.low[i]).powi(2)).collect();
+        let mut squares: Vec<f64> =
+            (0..len).map(|i| (self.high[i] - self.low[i]).powi(2)).collect();
         let mut total = 0.0;
         for group in &self.groups {
             total += group.operator.diameter(group.entries.len()).powi(2);

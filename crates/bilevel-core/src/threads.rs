@@ -34,7 +34,9 @@ impl Threads {
         };
         match (self, pool) {
             (_, Some(pool)) => pool.scope(|s| items.for_each(|item| s.spawn(move |_| job(item)))),
-            (Self::Ambient, _) => rayon::scope(|s| items.for_each(|item| s.spawn(move |_| job(item)))),
+            (Self::Ambient, _) => {
+                rayon::scope(|s| items.for_each(|item| s.spawn(move |_| job(item))))
+            }
             _ => items.for_each(job),
         }
     }

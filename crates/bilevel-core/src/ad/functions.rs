@@ -117,7 +117,8 @@ impl Var {
             return (exponent * self.ln()).exp().with_value(x.powf(p));
         }
         // A zero factor wins over the infinite power of zero beside it.
-        let term = |factor: f64, power: f64| if factor == 0.0 { 0.0 } else { factor * x.powf(power) };
+        let term =
+            |factor: f64, power: f64| if factor == 0.0 { 0.0 } else { factor * x.powf(power) };
         self.chain((x.powf(p), term(p, p - 1.0), term(p * (p - 1.0), p - 2.0)))
     }
 

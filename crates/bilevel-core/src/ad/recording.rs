@@ -100,7 +100,8 @@ impl Recording {
 
     /// The cost of one pass over the tape, in multiply-adds, roughly.
     pub fn work(&self) -> usize {
-        let of = |tape: &Tape| tape.work + NODE_WORK * (tape.nodes.len() + tape.ops.len()) + tape.slots;
+        let of =
+            |tape: &Tape| tape.work + NODE_WORK * (tape.nodes.len() + tape.ops.len()) + tape.slots;
         self.tape.as_deref().map_or(0, of)
     }
 

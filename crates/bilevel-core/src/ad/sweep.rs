@@ -59,7 +59,12 @@ impl Tape {
         }
         match &op.kind {
             Kind::Product { matrix, input } => {
-                matrix.add_product(Side::Adjoint, output, &mut earlier[input.clone()], &self.threads);
+                matrix.add_product(
+                    Side::Adjoint,
+                    output,
+                    &mut earlier[input.clone()],
+                    &self.threads,
+                );
             }
             Kind::Dot { a, b, data } => {
                 add_scaled(&mut earlier[a.clone()], output[0], self.data(*data, 1, b));
@@ -100,9 +105,12 @@ impl Tape {
                 }
             }
             Kind::Dot { a, b, data } => {
-                output[0] = inner(of(a), self.data(*data, 1, b)) + inner(of(b), self.data(*data, 0, a));
+                output[0] =
+                    inner(of(a), self.data(*data, 1, b)) + inner(of(b), self.data(*data, 0, a));
             }
-            Kind::Reduce { input, data, .. } => output[0] = inner(of(input), self.data(*data, 0, input)),
+            Kind::Reduce { input, data, .. } => {
+                output[0] = inner(of(input), self.data(*data, 0, input))
+            }
             Kind::Sum { terms } => {
                 output[0] = self.terms[terms.clone()].iter().map(|&t| earlier[t as usize]).sum();
             }

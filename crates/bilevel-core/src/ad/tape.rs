@@ -144,7 +144,8 @@ impl Tape {
 /// Runs `write` on this thread's running evaluation, if there is one.
 #[inline]
 pub(super) fn with_active<R>(write: impl FnOnce(&mut Tape) -> R) -> Option<R> {
-    let borrow = |active: &RefCell<Option<Box<Tape>>>| active.borrow_mut().as_deref_mut().map(write);
+    let borrow =
+        |active: &RefCell<Option<Box<Tape>>>| active.borrow_mut().as_deref_mut().map(write);
     ACTIVE.try_with(borrow).ok().flatten()
 }
 

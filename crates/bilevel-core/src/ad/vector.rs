@@ -24,9 +24,8 @@ fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Va
 
 /// Runs `write` on the running evaluation. Outside of one, only `constant` operands are valid.
 fn on_tape(constant: impl FnOnce() -> bool, write: impl Fn(&mut Tape) -> Var) -> Var {
-    tape::with_active(&write).unwrap_or_else(|| {
-        if constant() { write(&mut Tape::default()) } else { Var::FOREIGN }
-    })
+    tape::with_active(&write)
+        .unwrap_or_else(|| if constant() { write(&mut Tape::default()) } else { Var::FOREIGN })
 }
 
 /// The inner product of two vectors of `Var` or `f64`.
@@ -61,7 +60,12 @@ pub fn matmul<S: Scalar>(matrix: &Matrix, entries: &[S], columns: usize) -> Vec<
     product("matmul", matrix, entries, columns)
 }
 
-fn product<S: Scalar>(name: &'static str, matrix: &Matrix, input: &[S], columns: usize) -> Vec<Var> {
+fn product<S: Scalar>(
+    name: &'static str,
+    matrix: &Matrix,
+    input: &[S],
+    columns: usize,
+) -> Vec<Var> {
     let len = matrix.rows() * columns;
     if let Some(nan) = mismatch(name, matrix.cols() * columns, input.len()) {
         return vec![nan; len];
@@ -73,7 +77,8 @@ fn product<S: Scalar>(name: &'static str, matrix: &Matrix, input: &[S], columns:
         });
         (first, take(&mut tape.scratch), tape.threads.clone())
     });
-    let Some((first, mut scratch, threads)) = borrowed.or_else(|| is_constant(input).then(Default::default))
+    let Some((first, mut scratch, threads)) =
+        borrowed.or_else(|| is_constant(input).then(Default::default))
     else {
         return vec![Var::FOREIGN; len];
     };
@@ -84,7 +89,8 @@ fn product<S: Scalar>(name: &'static str, matrix: &Matrix, input: &[S], columns:
     let (from, to) = scratch.split_at_mut(input.len());
     matrix.add_product(Side::Forward, from, to, &threads);
     let stride = u32::from(!first.is_constant());
-    let var = |(i, &value)| Var { value, slot: first.slot.wrapping_add(stride * i as u32), ..first };
+    let var =
+        |(i, &value)| Var { value, slot: first.slot.wrapping_add(stride * i as u32), ..first };
     let result = to.iter().enumerate().map(var).collect();
     tape::with_active(|tape| tape.scratch = scratch);
     result
@@ -98,7 +104,9 @@ fn reduce(vector: &[Var], term: impl Fn(usize, f64) -> (f64, f64, f64)) -> Var {
         tape.work += 8 * n;
         let (slopes, curvatures) = tape.data[data..].split_at_mut(n);
         let mut total = 0.0;
-        for (i, (v, (slope, curvature))) in values(vector).zip(slopes.iter_mut().zip(curvatures)).enumerate() {
+        for (i, (v, (slope, curvature))) in
+            values(vector).zip(slopes.iter_mut().zip(curvatures)).enumerate()
+        {
             let value;
             (value, *slope, *curvature) = term(i, v);
             total += value;
@@ -155,7 +163,8 @@ pub fn softmax_losses(scores: &[Var], labels: &[usize]) -> Vec<Var> {
     let loss = |(i, &label): (usize, &usize)| {
         let row = || scores[i..].iter().step_by(samples);
         let top = row().fold(f64::NEG_INFINITY, |top, score| top.max(score.value));
-        row().map(|score| (score - top).exp()).sum::<Var>().ln() - (scores[label * samples + i] - top)
+        row().map(|score| (score - top).exp()).sum::<Var>().ln()
+            - (scores[label * samples + i] - top)
     };
     labels.iter().enumerate().map(loss).collect()
 }
