@@ -102,6 +102,32 @@ impl<'m> Evaluator<'m> {
         self.difference(direction, shift)
     }
 
+    /// For each of `variables`, writes one column to `out`: the change of the last gradient along
+    /// that variable, followed by the slopes of the outputs after the first.
+    ///
+    /// It equals a call of [`curvature`](Self::curvature) for each unit direction, but is faster.
+    pub fn hessian_columns(&mut self, variables: &[usize], out: &mut [f64]) -> Result<(), Error> {
+        let inputs = self.recording.last_gradient().len();
+        let height = inputs + self.values.len().saturating_sub(1);
+        let (expected, found) = (height * variables.len(), out.len());
+        if found != expected {
+            return Err(Error::Length { what: "the block of Hessian columns", expected, found });
+        }
+        let columns = out.chunks_exact_mut(height.max(1));
+        if !self.recording.is_opaque() {
+            self.recording.hessian_columns(variables, columns);
+            return Ok(());
+        }
+        let (mut unit, mut slopes) = (vec![0.0; inputs], vec![0.0; self.values.len()]);
+        for (&i, column) in variables.iter().zip(columns) {
+            unit[i] = 1.0;
+            column[..inputs].copy_from_slice(self.curvature(&unit, &[], &mut slopes)?);
+            column[inputs..].copy_from_slice(&slopes[1..]);
+            unit[i] = 0.0;
+        }
+        Ok(())
+    }
+
     /// Takes two steps to one side, so as to stay within the bounds if either side allows that.
     fn difference(&mut self, direction: &[f64], shift: &[f64]) -> Result<&[f64], Error> {
         let model = self.model;

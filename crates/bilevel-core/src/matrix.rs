@@ -113,11 +113,12 @@ impl Matrix {
     }
 
     /// Adds this matrix, or its transpose, times the columns in `input` to those in `output`.
-    pub(crate) fn add_product(
+    /// Each of an entry's `L` lanes belongs to a product of its own.
+    pub(crate) fn add_product<const L: usize>(
         &self,
         side: Side,
-        input: &[f64],
-        output: &mut [f64],
+        input: &[[f64; L]],
+        output: &mut [[f64; L]],
         threads: &Threads,
     ) {
         if input.is_empty() || output.is_empty() {
@@ -125,32 +126,36 @@ impl Matrix {
         }
         let (rows, cols) =
             if side == Side::Forward { (self.rows, self.cols) } else { (self.cols, self.rows) };
-        let right = MatRef::from_column_major_slice(input, cols, input.len() / cols);
-        let target = |output| MatMut::from_column_major_slice_mut(output, rows, right.ncols());
+        let (input, output) = (input.as_flattened(), output.as_flattened_mut());
+        if L == 1 {
+            let right = MatRef::from_column_major_slice(input, cols, input.len() / cols);
+            let target = MatMut::from_column_major_slice_mut(output, rows, right.ncols());
+            return self.multiply(side, right, target, threads);
+        }
+        for (input, output) in input.chunks(cols * L).zip(output.chunks_mut(rows * L)) {
+            let target = MatMut::from_row_major_slice_mut(output, rows, L);
+            self.multiply(side, MatRef::from_row_major_slice(input, cols, L), target, threads);
+        }
+    }
+
+    fn multiply(&self, side: Side, right: MatRef<f64>, target: MatMut<f64>, threads: &Threads) {
         match (&*self.storage, side) {
             (Storage::Dense(dense), _) => {
                 let left = if side == Side::Forward { dense.as_ref() } else { dense.transpose() };
-                dense_product(target(output), left, right, threads);
+                dense_product(target, left, right, threads);
             }
             (Storage::Sparse(sparse), Side::Forward) => {
-                sparse_dense_matmul(
-                    target(output),
-                    Accum::Add,
-                    sparse.as_ref(),
-                    right,
-                    1.0,
-                    Par::Seq,
-                );
+                sparse_dense_matmul(target, Accum::Add, sparse.as_ref(), right, 1.0, Par::Seq);
             }
             (Storage::Sparse(sparse), Side::Adjoint) => {
-                let (target, left) = (target(output).transpose_mut(), right.transpose());
+                let (target, left) = (target.transpose_mut(), right.transpose());
                 dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
             }
             (Storage::Operator { forward: apply, .. }, Side::Forward)
             | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => {
-                for (input, output) in input.chunks(cols).zip(output.chunks_mut(rows)) {
-                    let mut image = vec![0.0; rows];
-                    apply(input, &mut image);
+                for (input, output) in right.col_iter().zip(target.col_iter_mut()) {
+                    let mut image = vec![0.0; output.nrows()];
+                    apply(&Vec::from_iter(input.iter().copied()), &mut image);
                     output.iter_mut().zip(image).for_each(|(total, v)| *total += v);
                 }
             }

@@ -5,6 +5,7 @@
 //! captured state behave as they do on `f64`.
 
 mod functions;
+mod lanes;
 mod operators;
 mod recording;
 mod sweep;

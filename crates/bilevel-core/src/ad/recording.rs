@@ -1,12 +1,20 @@
 //! One recorded evaluation of a vector function, and the derivatives that it gives.
 
 use super::Var;
+use super::lanes::Lanes;
 use super::tape::{self, Misuse, Tape};
 use crate::threads::Threads;
 use std::cell::Cell;
+use std::slice::ChunksExactMut;
 
 /// What one scalar node costs, in the multiply-adds of a matrix product.
 const NODE_WORK: usize = 32;
+/// Directions in one batched sweep: enough to fill the tiles of a matrix-matrix kernel.
+const BATCH: usize = 16;
+/// Fewer directions than this are cheaper one by one.
+const SMALLEST_BATCH: usize = 4;
+/// The longest tape that is swept in batches, whose lanes then take 32 MiB.
+const BATCH_SLOTS: usize = 1 << 17;
 
 /// The arguments to differentiate by. The others are constants, and leave no trace on the tape.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -28,9 +36,40 @@ pub(crate) struct Recording {
     outputs: Vec<Var>,
     /// How many leading inputs are constants.
     fixed: usize,
-    adjoint: Vec<f64>,
-    tangent: Vec<f64>,
-    change: Vec<f64>,
+    adjoint: Vec<Lanes<1>>,
+    single: Directions<1>,
+    batch: Directions<BATCH>,
+}
+
+/// How every slot's value and adjoint change along `L` directions.
+#[derive(Default)]
+struct Directions<const L: usize> {
+    tangent: Vec<Lanes<L>>,
+    change: Vec<Lanes<L>>,
+}
+
+impl<const L: usize> Directions<L> {
+    /// Sweeps along the unit vectors of at most `L` inputs, and writes a column for each.
+    fn columns(
+        &mut self,
+        (tape, adjoint, outputs): (&Tape, &[f64], &[Var]),
+        variables: &[usize],
+        columns: &mut ChunksExactMut<f64>,
+    ) {
+        self.tangent.resize(tape.slots, [0.0; L]);
+        self.tangent[..=tape.inputs].fill([0.0; L]);
+        variables.iter().enumerate().for_each(|(lane, i)| self.tangent[1 + i][lane] = 1.0);
+        tape.forward(&mut self.tangent);
+        seed(&mut self.change, tape, &[], &[]);
+        tape.reverse_along(adjoint, &self.tangent, &mut self.change);
+        for (lane, column) in (0..variables.len()).zip(columns) {
+            let (changes, slopes) = column.split_at_mut(tape.inputs);
+            changes.iter_mut().zip(&self.change[1..]).for_each(|(to, from)| *to = from[lane]);
+            for (slope, output) in slopes.iter_mut().zip(outputs.iter().skip(1)) {
+                *slope = self.tangent[output.slot as usize][lane];
+            }
+        }
+    }
 }
 
 impl Recording {
@@ -110,35 +149,55 @@ impl Recording {
         let tape = self.tape.get_or_insert_default();
         seed(&mut self.adjoint, tape, &self.outputs, weights);
         tape.reverse(&mut self.adjoint);
-        &self.adjoint[1..=tape.inputs]
+        self.last_gradient()
     }
 
     /// The gradient last computed.
     pub fn last_gradient(&self) -> &[f64] {
-        &self.adjoint[1..=self.inputs.len() - self.fixed]
+        self.adjoint[1..=self.inputs.len() - self.fixed].as_flattened()
     }
 
     /// How the last gradient changes as the inputs move along `direction` and its weights along
     /// `shift`. The change of the outputs goes to `slopes`.
     pub fn curvature(&mut self, direction: &[f64], shift: &[f64], slopes: &mut [f64]) -> &[f64] {
         let tape = self.tape.get_or_insert_default();
-        self.tangent.resize(tape.slots, 0.0);
-        self.tangent[1..=tape.inputs].copy_from_slice(direction);
-        tape.forward(&mut self.tangent);
+        let Directions { tangent, change } = &mut self.single;
+        tangent.resize(tape.slots, [0.0]);
+        tangent[1..=tape.inputs].as_flattened_mut().copy_from_slice(direction);
+        tape.forward(tangent);
         for (slope, output) in slopes.iter_mut().zip(&self.outputs) {
-            *slope = self.tangent[output.slot as usize];
+            [*slope] = tangent[output.slot as usize];
         }
-        seed(&mut self.change, tape, &self.outputs, shift);
-        tape.reverse_along(&self.adjoint, &self.tangent, &mut self.change);
-        &self.change[1..=tape.inputs]
+        seed(change, tape, &self.outputs, shift);
+        tape.reverse_along(self.adjoint.as_flattened(), tangent, change);
+        change[1..=tape.inputs].as_flattened()
+    }
+
+    /// For each of `variables`, fills a column with the change of the last gradient along that
+    /// input, followed by the slopes of the outputs after the first.
+    pub fn hessian_columns(&mut self, variables: &[usize], mut columns: ChunksExactMut<f64>) {
+        let tape = &**self.tape.get_or_insert_default();
+        let recorded = (tape, self.adjoint.as_flattened(), &self.outputs[..]);
+        for batch in variables.chunks(BATCH) {
+            if batch.len() >= SMALLEST_BATCH && tape.slots <= BATCH_SLOTS {
+                self.batch.columns(recorded, batch, &mut columns);
+            } else {
+                batch.iter().for_each(|&i| self.single.columns(recorded, &[i], &mut columns));
+            }
+        }
     }
 }
 
-fn seed(adjoint: &mut Vec<f64>, tape: &Tape, outputs: &[Var], weights: &[f64]) {
+fn seed<const L: usize>(
+    adjoint: &mut Vec<Lanes<L>>,
+    tape: &Tape,
+    outputs: &[Var],
+    weights: &[f64],
+) {
     adjoint.clear();
-    adjoint.resize(tape.slots, 0.0);
+    adjoint.resize(tape.slots, [0.0; L]);
     for (output, weight) in outputs.iter().zip(weights) {
-        adjoint[output.slot as usize] += weight;
+        adjoint[output.slot as usize][0] += weight;
     }
 }
 

@@ -1,28 +1,14 @@
 //! The three passes over a tape: adjoints, tangents, and tangents of adjoints.
 //!
+//! Each slot holds `L` lanes, so that one pass can serve `L` directions.
+//!
 //! Zero factors are skipped throughout. That saves whole matrix products, and keeps an infinite
 //! slope (`sqrt` at 0) out of derivatives that do not depend on it.
 
+use super::lanes::{Lanes, add, add_each, add_scaled, is_zero, weighted_sum};
 use super::tape::{Kind, Node, Op, Tape};
-use crate::matrix::{Side, inner};
+use crate::matrix::Side;
 use std::ops::Range;
-
-/// `factor * value`, where a zero factor wins over an infinite value.
-#[inline]
-fn times(factor: f64, value: f64) -> f64 {
-    if factor == 0.0 { 0.0 } else { factor * value }
-}
-
-#[inline]
-fn add_scaled(target: &mut [f64], factor: f64, values: &[f64]) {
-    if factor != 0.0 {
-        target.iter_mut().zip(values).for_each(|(t, v)| *t += factor * v);
-    }
-}
-
-fn is_zero(values: &[f64]) -> bool {
-    values.iter().all(|&v| v == 0.0)
-}
 
 impl Tape {
     /// The run of scalar nodes before operation `index`, or after the last, and its first slot.
@@ -39,7 +25,7 @@ impl Tape {
     }
 
     /// Carries `adjoint` from the outputs back to the inputs.
-    pub fn reverse(&self, adjoint: &mut [f64]) {
+    pub fn reverse(&self, adjoint: &mut [Lanes<1>]) {
         for index in (0..=self.ops.len()).rev() {
             if let Some(op) = self.ops.get(index) {
                 self.reverse_op(op, adjoint);
@@ -51,7 +37,7 @@ impl Tape {
         }
     }
 
-    fn reverse_op(&self, op: &Op, adjoint: &mut [f64]) {
+    fn reverse_op<const L: usize>(&self, op: &Op, adjoint: &mut [Lanes<L>]) {
         let (earlier, rest) = adjoint.split_at_mut(op.output.start);
         let output = &rest[..op.output.len()];
         if is_zero(output) {
@@ -59,33 +45,33 @@ impl Tape {
         }
         match &op.kind {
             Kind::Product { matrix, input } => {
-                matrix.add_product(
-                    Side::Adjoint,
-                    output,
-                    &mut earlier[input.clone()],
-                    &self.threads,
-                );
+                let target = &mut earlier[input.clone()];
+                matrix.add_product(Side::Adjoint, output, target, &self.threads);
             }
             Kind::Dot { a, b, data } => {
-                add_scaled(&mut earlier[a.clone()], output[0], self.data(*data, 1, b));
-                add_scaled(&mut earlier[b.clone()], output[0], self.data(*data, 0, a));
+                add_each(&mut earlier[a.clone()], output[0], self.data(*data, 1, b));
+                add_each(&mut earlier[b.clone()], output[0], self.data(*data, 0, a));
             }
             Kind::Reduce { input, data, .. } => {
-                add_scaled(&mut earlier[input.clone()], output[0], self.data(*data, 0, input));
+                add_each(&mut earlier[input.clone()], output[0], self.data(*data, 0, input));
             }
             Kind::Sum { terms } => {
-                self.terms[terms.clone()].iter().for_each(|&t| earlier[t as usize] += output[0]);
+                for &term in &self.terms[terms.clone()] {
+                    add(&mut earlier[term as usize], output[0], 1.0);
+                }
             }
         }
     }
 
     /// Carries `tangent` from the inputs to every slot.
-    pub fn forward(&self, tangent: &mut [f64]) {
+    pub fn forward<const L: usize>(&self, tangent: &mut [Lanes<L>]) {
         for index in 0..=self.ops.len() {
             let (nodes, first) = self.run(index);
             for (i, node) in nodes.iter().enumerate() {
-                let (a, b) = (tangent[node.a as usize], tangent[node.b as usize]);
-                tangent[first + i] = times(a, node.da) + times(b, node.db);
+                let mut total = [0.0; L];
+                add(&mut total, tangent[node.a as usize], node.da);
+                add(&mut total, tangent[node.b as usize], node.db);
+                tangent[first + i] = total;
             }
             if let Some(op) = self.ops.get(index) {
                 self.forward_op(op, tangent);
@@ -93,32 +79,41 @@ impl Tape {
         }
     }
 
-    fn forward_op(&self, op: &Op, tangent: &mut [f64]) {
+    fn forward_op<const L: usize>(&self, op: &Op, tangent: &mut [Lanes<L>]) {
         let (earlier, rest) = tangent.split_at_mut(op.output.start);
         let output = &mut rest[..op.output.len()];
         let of = |slots: &Range<usize>| &earlier[slots.clone()];
+        output.fill([0.0; L]);
         match &op.kind {
             Kind::Product { matrix, input } => {
-                output.fill(0.0);
                 if !is_zero(of(input)) {
                     matrix.add_product(Side::Forward, of(input), output, &self.threads);
                 }
             }
             Kind::Dot { a, b, data } => {
-                output[0] =
-                    inner(of(a), self.data(*data, 1, b)) + inner(of(b), self.data(*data, 0, a));
+                output[0] = weighted_sum(of(a), self.data(*data, 1, b));
+                add(&mut output[0], weighted_sum(of(b), self.data(*data, 0, a)), 1.0);
             }
             Kind::Reduce { input, data, .. } => {
-                output[0] = inner(of(input), self.data(*data, 0, input))
+                output[0] = weighted_sum(of(input), self.data(*data, 0, input))
             }
             Kind::Sum { terms } => {
-                output[0] = self.terms[terms.clone()].iter().map(|&t| earlier[t as usize]).sum();
+                let mut total = [0.0; L];
+                for &term in &self.terms[terms.clone()] {
+                    add(&mut total, earlier[term as usize], 1.0);
+                }
+                output[0] = total;
             }
         }
     }
 
     /// Differentiates the sweep that gave `adjoint` along `tangent`, into `change`.
-    pub fn reverse_along(&self, adjoint: &[f64], tangent: &[f64], change: &mut [f64]) {
+    pub fn reverse_along<const L: usize>(
+        &self,
+        adjoint: &[f64],
+        tangent: &[Lanes<L>],
+        change: &mut [Lanes<L>],
+    ) {
         for index in (0..=self.ops.len()).rev() {
             if let Some(op) = self.ops.get(index) {
                 self.reverse_op(op, change);
@@ -129,9 +124,9 @@ impl Tape {
                 node.reverse(change[first + i], change);
                 let (weight, a, b) = (adjoint[first + i], node.a as usize, node.b as usize);
                 if node.dd != 0.0 && weight != 0.0 {
-                    change[a] += times(tangent[b], weight * node.dd);
+                    add(&mut change[a], tangent[b], weight * node.dd);
                     if a != b {
-                        change[b] += times(tangent[a], weight * node.dd);
+                        add(&mut change[b], tangent[a], weight * node.dd);
                     }
                 }
             }
@@ -139,7 +134,13 @@ impl Tape {
     }
 
     /// Adds an operation's own curvature along `tangent`.
-    fn bend_op(&self, op: &Op, adjoint: &[f64], tangent: &[f64], change: &mut [f64]) {
+    fn bend_op<const L: usize>(
+        &self,
+        op: &Op,
+        adjoint: &[f64],
+        tangent: &[Lanes<L>],
+        change: &mut [Lanes<L>],
+    ) {
         match &op.kind {
             Kind::Dot { a, b, .. } => {
                 let weight = adjoint[op.output.start];
@@ -149,8 +150,8 @@ impl Tape {
             Kind::Reduce { input, data, curved: true } => {
                 let weight = adjoint[op.output.start];
                 let terms = tangent[input.clone()].iter().zip(self.data(*data, 1, input));
-                for (change, (t, curvature)) in change[input.clone()].iter_mut().zip(terms) {
-                    *change += weight * t * curvature;
+                for (change, (&t, curvature)) in change[input.clone()].iter_mut().zip(terms) {
+                    add(change, t, weight * curvature);
                 }
             }
             _ => {}
@@ -160,12 +161,10 @@ impl Tape {
 
 impl Node {
     #[inline]
-    fn reverse(&self, weight: f64, adjoint: &mut [f64]) {
-        if weight != 0.0 {
-            adjoint[self.a as usize] += weight * self.da;
-            if self.a != self.b {
-                adjoint[self.b as usize] += weight * self.db;
-            }
+    fn reverse<const L: usize>(&self, weight: Lanes<L>, adjoint: &mut [Lanes<L>]) {
+        add(&mut adjoint[self.a as usize], weight, self.da);
+        if self.a != self.b {
+            add(&mut adjoint[self.b as usize], weight, self.db);
         }
     }
 }

@@ -87,7 +87,7 @@ fn product<S: Scalar>(
     scratch.extend(values(input));
     scratch.resize(input.len() + len, 0.0);
     let (from, to) = scratch.split_at_mut(input.len());
-    matrix.add_product(Side::Forward, from, to, &threads);
+    matrix.add_product(Side::Forward, from.as_chunks::<1>().0, to.as_chunks_mut().0, &threads);
     let stride = u32::from(!first.is_constant());
     let var =
         |(i, &value)| Var { value, slot: first.slot.wrapping_add(stride * i as u32), ..first };

@@ -1,0 +1,57 @@
+//! Arithmetic on derivatives along several directions at once.
+
+use crate::matrix::inner;
+
+/// One slot's derivative along each of `L` directions.
+pub(super) type Lanes<const L: usize> = [f64; L];
+
+/// `factor * value`, where a zero factor wins over an infinite value.
+#[inline]
+pub(super) fn times(factor: f64, value: f64) -> f64 {
+    if factor == 0.0 { 0.0 } else { factor * value }
+}
+
+/// `target += lanes * slope`, where a zero lane wins over an infinite slope.
+#[inline(always)]
+pub(super) fn add<const L: usize>(target: &mut Lanes<L>, lanes: Lanes<L>, slope: f64) {
+    if L > 1 && slope.is_finite() {
+        (0..L).for_each(|k| target[k] += lanes[k] * slope);
+    } else {
+        (0..L).for_each(|k| target[k] += times(lanes[k], slope));
+    }
+}
+
+/// `targetᵢ += lanes * slopeᵢ`.
+pub(super) fn add_each<const L: usize>(target: &mut [Lanes<L>], lanes: Lanes<L>, slopes: &[f64]) {
+    target.iter_mut().zip(slopes).for_each(|(target, &slope)| add(target, lanes, slope));
+}
+
+/// `targetᵢ += factor * sourceᵢ`.
+pub(super) fn add_scaled<const L: usize>(
+    target: &mut [Lanes<L>],
+    factor: f64,
+    source: &[Lanes<L>],
+) {
+    if factor != 0.0 {
+        let pairs = target.as_flattened_mut().iter_mut().zip(source.as_flattened());
+        pairs.for_each(|(target, &source)| *target += times(source, factor));
+    }
+}
+
+/// `Σ lanesᵢ slopeᵢ`.
+pub(super) fn weighted_sum<const L: usize>(lanes: &[Lanes<L>], slopes: &[f64]) -> Lanes<L> {
+    if L == 1 {
+        // NaN may stand for zero times infinity, which the loop below gets right.
+        let total = inner(lanes.as_flattened(), slopes);
+        if !total.is_nan() {
+            return [total; L];
+        }
+    }
+    let mut total = [0.0; L];
+    lanes.iter().zip(slopes).for_each(|(&lanes, &slope)| add(&mut total, lanes, slope));
+    total
+}
+
+pub(super) fn is_zero<const L: usize>(slots: &[Lanes<L>]) -> bool {
+    slots.as_flattened().iter().all(|&v| v == 0.0)
+}
