@@ -8,6 +8,6 @@ pub use bilevel_solvers::*;
 
 /// The names that most programs need: `use bilevel::prelude::*;`.
 pub mod prelude {
-    pub use crate::prox::{L1Norm, L2Ball, Simplex};
+    pub use crate::prox::{ElasticNet, GroupLasso, L1Ball, L1Norm, L2Ball, L2Norm, Prox, Simplex, TotalVariation};
     pub use crate::{Error, Matrix, Problem, Solution, Solver, Status, Var, dot, matvec};
 }

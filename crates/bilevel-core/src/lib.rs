@@ -23,6 +23,7 @@ pub mod internal {
     pub use crate::evaluator::Evaluator;
     pub use crate::matrix::inner;
     pub use crate::model::{Level, Model, Rows};
+    pub use crate::problem::pessimistic;
     pub use crate::term::Term;
     pub use crate::threads::Threads;
 }

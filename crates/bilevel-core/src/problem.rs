@@ -106,6 +106,16 @@ impl<'a> Problem<'a> {
         Self { leader: player(nx), follower: player(ny) }
     }
 
+    /// The number of the leader's variables.
+    pub fn nx(&self) -> usize {
+        self.leader.len
+    }
+
+    /// The number of the follower's variables.
+    pub fn ny(&self) -> usize {
+        self.follower.len
+    }
+
     /// The objective that the leader minimises.
     pub fn upper(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
         self.leader.functions[0] = many(move |x, y| [objective(x, y)]);
@@ -207,6 +217,19 @@ impl<'a> Problem<'a> {
         problem.follower.weights = many(move |x, _| weights(x));
         problem
     }
+}
+
+/// The problem of finding the follower's solution at `x` that is worst for the leader.
+pub fn pessimistic<'a>(problem: &Problem<'a>, x: &[f64]) -> Problem<'a> {
+    let negated = problem.leader.functions[0].clone().map(|objective| -> Function<'a> {
+        Arc::new(move |x, y, out| {
+            objective(x, y, out);
+            out[0] = -out[0];
+        })
+    });
+    let mut pessimistic = problem.clone().x_bounds(x, x);
+    (pessimistic.leader.functions, pessimistic.leader.prox) = ([negated, None, None], None);
+    pessimistic
 }
 
 impl fmt::Debug for Problem<'_> {

@@ -45,7 +45,6 @@ pub(crate) fn settle<T>(outcome: Outcome<T>) -> Result<Result<T, Status>, Error>
 
 /// How often a run evaluated the problem.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct Evaluations {
     /// Calls of the leader's functions, most with a gradient.

@@ -83,6 +83,11 @@ impl<'m> Domain<'m> {
         self.grouped.is_empty()
     }
 
+    /// Whether there is neither a bound nor a prox term.
+    pub fn is_free(&self) -> bool {
+        self.is_box() && self.low.iter().chain(&self.high).all(|limit| limit.is_infinite())
+    }
+
     pub fn prox(&self, step: f64, v: &mut [f64]) {
         for Piece { term, entries, units, groups } in &self.pieces {
             let v = &mut v[entries.clone()];

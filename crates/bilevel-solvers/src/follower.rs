@@ -6,6 +6,8 @@ use crate::oracle::{Function, Oracle};
 use crate::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
 
+/// Growth by this factor means that a method runs away, or has outgrown its units.
+pub(crate) const FENCE: f64 = 1e3;
 /// Scaled iterates beyond this are taken to run away for good.
 pub(crate) const HORIZON: f64 = 1e12;
 /// Past this weight on the constraints, rounding in them drowns the objective's gradient.

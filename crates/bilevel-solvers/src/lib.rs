@@ -2,8 +2,10 @@
 //!
 //! Depend on `bilevel`, which re-exports all of this.
 
+mod analysis;
 mod budget;
 mod certificate;
+mod check;
 mod domain;
 mod follower;
 mod iterate;
@@ -20,12 +22,17 @@ mod search;
 mod settings;
 mod solution;
 mod solver;
+mod start;
 mod status;
+#[cfg(feature = "serde")]
+mod storage;
 mod tangent;
 mod track;
 mod tuning;
 mod vector;
 
+pub use analysis::{BestResponse, WorstCase};
+pub use check::{Fault, Finding};
 pub use budget::Evaluations;
 pub use certificate::{Certificate, Violation};
 pub use progress::Progress;

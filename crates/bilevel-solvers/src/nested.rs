@@ -13,7 +13,8 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::follower::{Follower, HORIZON, Response, hessian_column};
+use crate::domain::Domain;
+use crate::follower::{FENCE, Follower, HORIZON, Response, hessian_column};
 use crate::iterate::Iterate;
 use crate::knob;
 use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
@@ -22,6 +23,10 @@ use crate::rows::{Augmented, violation};
 use crate::track::{Finish, Track};
 use crate::vector::{add_scaled, dot, max_abs, refill};
 use bilevel_core::internal::Wrt;
+
+/// The slope in x that the first stage aims at, and the factor from one stage to the next.
+const FIRST_LEVEL: f64 = 1e-2;
+const LEVEL_STEP: f64 = 1e-2;
 
 /// `⟨linear, y - z⟩ + (y - z)ᵀ ∇²yy f (y - z) / 2`, where the follower was last recorded.
 struct Quadratic<'f, 'a> {
@@ -137,20 +142,49 @@ impl Objective for Penalty<'_, '_, '_> {
     }
 }
 
+impl Penalty<'_, '_, '_> {
+    /// How far y was from z, times ρ.
+    fn spread(&self) -> f64 {
+        max_abs(&self.iterate.duals.adjoint)
+    }
+
+    /// Asks for a slope of `level` in x, and smooths the follower's kinks over about as far.
+    fn aim_at(&mut self, level: f64, tolerance: Tolerance) {
+        let finest = 0.1 * tolerance.radius;
+        self.level = level;
+        self.radius = if level <= tolerance.stationarity { finest } else { level.max(finest) };
+        self.iterate.duals.penalty = self.spread().max(0.1) / if self.kinked { self.radius } else { 1.0 };
+        self.least_slope = self.stationarity;
+    }
+
+    /// Moves `x` off a plateau where its weights flatten the follower's solution. There is no slope
+    /// there until ρ is small enough for y to break away from z.
+    fn leave_plateau(&mut self, x: &mut [f64], domain: &Domain) -> Outcome<()> {
+        let (mut gradient, meter) = (vec![0.0; x.len()], self.oracle.meter);
+        if max_abs(&self.amounts) > 1e-6 {
+            return Ok(());
+        }
+        while max_abs(&self.amounts) <= FIRST_LEVEL && self.iterate.duals.penalty > 1e-6 {
+            self.iterate.duals.penalty /= 5.0;
+            self.evaluate(x, &mut gradient)?;
+        }
+        let goal = Goal { tolerance: 0.0, iterations: 2, fence: HORIZON };
+        Minimiser::thorough().minimise(self, domain, x, goal, meter).map(drop)
+    }
+}
+
 /// Improves `iterate`. The follower must have no constraints besides its bounds and prox term.
 pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
     let (model, meter, domain) = (oracle.model, oracle.meter, oracle.x.clone());
-    let kinked = !oracle.y.is_box() || oracle.y.low.iter().chain(&oracle.y.high).any(|limit| limit.is_finite());
-    let mut x = iterate.v[..model.nx].to_vec();
     let mut penalty = Penalty {
         follower: Follower::new(oracle),
         constraints: Augmented::new(model.upper, &iterate.duals.constraints),
         beta: 10.0,
-        kinked,
+        kinked: !oracle.y.is_free(),
         iterate: iterate.clone(),
-        level: 1e-2,
+        level: FIRST_LEVEL,
         least_slope: f64::INFINITY,
-        radius: 1e-2,
+        radius: FIRST_LEVEL,
         feasibility: 1.0,
         amounts: Vec::new(),
         noise: 0.0,
@@ -159,67 +193,57 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         oracle,
         track,
     };
-    let mut minimiser = Minimiser::thorough();
-    let mut gradient = vec![0.0; x.len()];
-    penalty.iterate.duals.penalty = 100.0;
-    // A weight that flattens the follower's solution leaves no slope until ρ is small enough for
-    // y to break away from it.
-    let mut flat = false;
-    for _ in 0..12 {
-        if penalty.evaluate(&x, &mut gradient)?.is_nan() {
-            return Ok(Finish::Stalled);
-        }
-        if !model.is_weighted() || max_abs(&penalty.amounts) > 1e-2 * tolerance.radius.max(f64::from(flat)) {
-            break;
-        }
-        flat = true;
-        penalty.iterate.duals.penalty /= 5.0;
+    let mut x = iterate.v[..model.nx].to_vec();
+    penalty.iterate.duals.penalty = 1.0 / FIRST_LEVEL;
+    if penalty.evaluate(&x, &mut vec![0.0; x.len()])?.is_nan() {
+        return Ok(Finish::Stalled);
+    }
+    if model.is_weighted() {
+        penalty.leave_plateau(&mut x, &domain)?;
     }
 
-    let fence = 1e3 * max_abs(&x).max(1.0);
-    let (mut level, mut before, mut failures) = (knob("NLEVEL", 1e-2).min(penalty.stationarity.max(tolerance.stationarity)), f64::INFINITY, 0);
+    let mut minimiser = Minimiser::thorough();
+    let mut goal = Goal { tolerance: 0.0, iterations: 200 + 10 * x.len().min(200), fence: FENCE * max_abs(&x).max(1.0) };
+    let (mut level, mut before, mut failures) = (FIRST_LEVEL.min(penalty.stationarity).max(tolerance.stationarity), f64::INFINITY, 0);
     let finish = loop {
-        let last = level <= tolerance.stationarity;
-        let radius = if last { 0.1 * tolerance.radius } else { level.clamp(0.1 * tolerance.radius, knob("NRAD", 1e-2)) };
-        let spread = max_abs(&penalty.iterate.duals.adjoint);
-        if !flat {
-            penalty.iterate.duals.penalty = spread.max(0.1) / if kinked { radius } else { 1.0 };
-        }
-        (penalty.level, penalty.radius, penalty.least_slope) = (level, radius, minimiser.residual);
-        let goal = Goal { tolerance: if flat { 0.0 } else { 0.5 * level }, iterations: if flat { 3 } else { 200 + 10 * x.len().min(200) }, fence };
+        penalty.aim_at(level, tolerance);
+        goal.tolerance = 0.5 * level;
         let ending = minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
         let drift = penalty.constraints.drift(penalty.beta);
         if knob("TRACE", 0.0) > 0.0 {
-            eprintln!("{:?} F {:.8} stat {:.1e} rho {:.1e} u {:.1e} {ending:?} x0 {:?}", meter.evaluations(), penalty.oracle.objective(&x), minimiser.residual, penalty.iterate.duals.penalty, max_abs(&penalty.iterate.duals.adjoint), x.first());
+            eprintln!("{:?} F {:.8} stat {:.1e} rho {:.1e} u {:.1e} {ending:?} x0 {:?}", meter.evaluations(), penalty.oracle.objective(&x), minimiser.residual, penalty.iterate.duals.penalty, penalty.spread(), x.first());
         }
-        failures += usize::from(ending != Ending::Converged && !flat);
-        let near = !kinked || max_abs(&penalty.iterate.duals.adjoint) <= tolerance.radius * penalty.iterate.duals.penalty;
+        let near = !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
+        let settled = near && minimiser.residual <= 0.5 * tolerance.stationarity && level <= tolerance.stationarity;
+        failures += usize::from(ending != Ending::Converged && !settled);
         match ending {
             Ending::Diverged => break Finish::Escaped,
             Ending::Undefined => break Finish::Stalled,
-            Ending::Converged if last && near && drift <= 0.5 * tolerance.feasibility => {
-                if penalty.feasibility < 1.0 {
-                    break Finish::Solved;
-                }
-                penalty.feasibility = 0.3 * tolerance.feasibility;
-            }
+            _ if settled && drift <= 0.5 * tolerance.feasibility && penalty.feasibility < 1.0 => break Finish::Solved,
             _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => break Finish::Stalled,
+            _ if settled => penalty.feasibility = 0.3 * tolerance.feasibility,
             _ => {}
         }
         penalty.constraints.accept();
-        if drift > 0.2 * before && drift > 0.5 * tolerance.feasibility {
+        let open = drift > 0.5 * tolerance.feasibility;
+        if open && drift > 0.2 * before {
             penalty.beta *= 5.0;
             minimiser.forget_steps();
         }
-        let floor = if drift > tolerance.feasibility { tolerance.stationarity.min(drift) } else { tolerance.stationarity };
-        if std::mem::take(&mut flat) {
-            minimiser = Minimiser::thorough();
-        } else {
-            level = (knob("NSTEP", 0.01) * level).max(floor).max(drift.min(level));
-            level = if level < 2.0 * tolerance.stationarity { level.min(tolerance.stationarity) } else { level };
-        }
-        before = drift;
+        let floor = if open { tolerance.stationarity.min(drift) } else { tolerance.stationarity };
+        (level, before) = ((LEVEL_STEP * level).max(floor).max(drift.min(level)), drift);
     };
-    *iterate = penalty.iterate;
+    iterate.copy_from(&penalty.iterate);
+
+    if finish == Finish::Solved && penalty.oracle.is_cheap() {
+        let slope = minimiser.residual;
+        goal = Goal { tolerance: tolerance.aim(true), iterations: 10 + 2 * x.len(), ..goal };
+        penalty.aim_at(goal.tolerance, tolerance);
+        minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
+        let near = !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
+        if near && minimiser.residual <= slope && penalty.constraints.drift(penalty.beta) <= 0.5 * tolerance.feasibility {
+            iterate.copy_from(&penalty.iterate);
+        }
+    }
     Ok(finish)
 }

@@ -139,6 +139,11 @@ impl<'a> Oracle<'a> {
         Ok(())
     }
 
+    /// Whether the last evaluations took only a few times the cost of the calls themselves.
+    pub fn is_cheap(&self) -> bool {
+        self.upper.evaluator.work() + self.lower.evaluator.work() < 8 * CALL_WORK
+    }
+
     /// The leader's objective in the user's units, where its functions were last recorded.
     pub fn objective(&self, x: &[f64]) -> f64 {
         (self.upper.values[0] + self.x.value(x)) / self.scale.upper[0]

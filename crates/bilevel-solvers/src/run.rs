@@ -7,6 +7,7 @@ use crate::iterate::Iterate;
 use crate::oracle::Oracle;
 use crate::progress::{Progress, Watch};
 use crate::scale::Scale;
+use crate::start::Start;
 use crate::track::{Finish, Ranked, Track};
 use crate::{Status, nested, tangent};
 use bilevel_core::Error;
@@ -21,30 +22,6 @@ pub(crate) struct Context<'a> {
     pub tolerance: f64,
     pub watch: &'a Watch,
     pub threads: Threads,
-}
-
-/// How the penalty begins.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Path {
-    /// The first ρ, in scaled units.
-    pub penalty: f64,
-    /// Whether the follower answers first.
-    pub respond: bool,
-}
-
-impl Path {
-    /// Lets the leader steer y at first, which tends to find good minima, and forgets the start.
-    pub fn loose() -> Self { Self { penalty: crate::knob("RHO0", 0.1), respond: false } }
-    /// Descends from the start.
-    pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
-}
-
-#[derive(Clone)]
-pub(crate) struct Start {
-    /// In the user's units.
-    pub iterate: Iterate,
-    /// Without a path, the iterate's own multipliers and ρ are carried on.
-    pub path: Option<Path>,
 }
 
 /// How one start ended. `Converged` is the method's own claim here, still to be certified.
@@ -75,7 +52,7 @@ impl Context<'_> {
                 status
             }
         };
-        if status == Status::Stalled && let Some(best) = track.best.filter(|best| best.rank() < end.rank() && end.infeasibility > 1e-6) {
+        if status == Status::Stalled && let Some(best) = track.best.filter(|best| best.infeasibility < end.infeasibility.min(self.tolerance)) {
             end = best;
         }
         Ok(Run { end, status, start: track.start, history: track.history, evaluations: meter.evaluations(), work: meter.work() })
@@ -136,12 +113,12 @@ impl Context<'_> {
         match finish {
             Finish::Solved => Ok(Some(Status::Converged)),
             Finish::Escaped => Ok(None),
-            Finish::Stalled => self.settle_follower(oracle, iterate, track).map(Some),
+            Finish::Stalled | Finish::Infeasible => self.settle_follower(oracle, iterate, finish, track).map(Some),
         }
     }
 
     /// Lets the follower answer at a point where the methods gave up, and says what stands in the way.
-    fn settle_follower(&self, oracle: &mut Oracle, iterate: &mut Iterate, track: &mut Track) -> Outcome<Status> {
+    fn settle_follower(&self, oracle: &mut Oracle, iterate: &mut Iterate, finish: Finish, track: &mut Track) -> Outcome<Status> {
         let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
         let mut answered = iterate.clone();
         let (x, w) = answered.v.split_at_mut(model.nx);
@@ -156,7 +133,7 @@ impl Context<'_> {
         Ok(match response {
             Response::Unbounded => Status::FollowerUnbounded,
             Response::NotConvex => Status::FollowerNotConvex,
-            _ if violation > tolerance.radius => Status::Infeasible,
+            _ if finish == Finish::Infeasible && violation > tolerance.radius => Status::Infeasible,
             Response::Solved if violation <= tolerance.feasibility && certificate.stationarity <= tolerance.stationarity => Status::Converged,
             _ => Status::Stalled,
         })

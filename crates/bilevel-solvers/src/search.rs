@@ -2,8 +2,8 @@
 //! number of threads.
 
 use crate::budget::{Halt, Meter, settle};
-use crate::iterate::Iterate;
-use crate::run::{Context, Path, Run, Start, nests_first};
+use crate::run::{Context, Run, nests_first};
+use crate::start::{Path, Start};
 use crate::scale::Scale;
 use crate::track::{Ranked, Track};
 use crate::{Certificate, Minimum, Progress, Solution, Status, knob};
@@ -102,7 +102,7 @@ impl<'a> Search<'a> {
             let lock = || ledger.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
             let (spent, stopped) = *lock();
             if !stopped {
-                let run = context.run(sample(&context, scale, *index), scale, Track::new(context.watch, *index, spent), meter);
+                let run = context.run(Start::sample(context.model, scale, *index), scale, Track::new(context.watch, *index, spent), meter);
                 let stopped = run.as_ref().is_ok_and(|run| run.status == Status::Stopped);
                 *lock() = (spent.plus(meter.evaluations()), stopped);
                 *result = Some(run);
@@ -239,23 +239,3 @@ impl<'a> Search<'a> {
     }
 }
 
-/// Start `index`: a point spread over the box, or around the first start where there is none.
-fn sample(context: &Context, scale: &Scale, index: usize) -> Start {
-    let model = context.model;
-    let mut random = fastrand::Rng::with_seed(index as u64 + 1000 * knob("SEED", 0.0) as u64);
-    // Each coordinate follows a van der Corput sequence of its own, so few starts already spread evenly.
-    let mut digits = fastrand::Rng::with_seed(knob("SEED", 0.0) as u64);
-    let reach = [3.0, 1.0, 10.0][index % 3];
-    let place = |(i, (&centre, unit)): (usize, (&f64, &f64))| {
-        let (low, high) = model.bounds(i);
-        let reach = if high - low <= 100.0 * unit { f64::INFINITY } else { reach * unit };
-        let (low, high) = (low.max(centre - reach), high.min(centre + reach));
-        let shift = digits.f64();
-        let share = if i == 0 { (f64::from((index as u32).reverse_bits()) / 2f64.powi(32) + shift).fract() } else { random.f64() };
-        low + share * (high - low)
-    };
-    let mut point: Vec<f64> = model.start.iter().zip(&scale.units).enumerate().map(place).collect();
-    model.project(&mut point);
-    let (penalty, respond) = [(knob("P0", 1.0), false), (knob("P1", 10.0), true), (knob("P2", 100.0), false), (knob("P3", 3.0), true)][(index + index / 4) % 4];
-    Start { iterate: Iterate::new(model, &point), path: Some(Path { penalty, respond }) }
-}

@@ -94,7 +94,7 @@ impl fmt::Display for Short {
     }
 }
 
-fn list(values: &[f64]) -> String {
+pub(crate) fn list(values: &[f64]) -> String {
     let shown: Vec<String> = values.iter().take(SHOWN).map(|&v| Short(v).to_string()).collect();
     let rest = if values.len() > SHOWN { format!(", and {} more", values.len() - SHOWN) } else { String::new() };
     format!("[{}{rest}]", shown.join(", "))

@@ -3,7 +3,8 @@
 use crate::budget::{Meter, settle};
 use crate::certificate::Tolerance;
 use crate::iterate::Iterate;
-use crate::run::{Context, Path, Start};
+use crate::run::Context;
+use crate::start::{Path, Start};
 use crate::scale::Scale;
 use crate::search::Search;
 use crate::settings::{Settings, require, settings_methods};
@@ -38,9 +39,9 @@ const MAX_EVALUATIONS: u64 = 2_000_000;
 pub struct Solver {
     pub(crate) settings: Settings,
     pub(crate) tolerance: f64,
-    starts: Option<usize>,
+    pub(crate) starts: Option<usize>,
     threads: Option<usize>,
-    resumed: Option<Iterate>,
+    pub(crate) resumed: Option<Iterate>,
 }
 
 impl Default for Solver {

@@ -2,7 +2,6 @@
 
 /// How a run ended. Whatever the status, the solution holds the best point that was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Status {
     /// The certificate holds: the point is feasible, the follower is optimal, and the leader is

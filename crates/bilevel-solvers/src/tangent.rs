@@ -6,7 +6,7 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::follower::{Follower, Response};
+use crate::follower::{FENCE, Follower, Response};
 use crate::iterate::Iterate;
 use crate::knob;
 use crate::merit::Merit;
@@ -25,10 +25,11 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
     let mut merit = Merit::new(oracle, &iterate.duals, beta);
     let mut domain = merit.domain();
     let mut minimiser = Minimiser::new(knob("MEM", 8.0) as usize);
-    let fence = knob("FENCE", 1e3) * max_abs(&iterate.v).max(1.0);
+    let fence = FENCE * max_abs(&iterate.v).max(1.0);
     let mut goal = Goal { tolerance: knob("TOL0", 0.01), iterations: knob("ITERS", 100.0) as usize, fence };
     let (mut anchor, mut before, mut escapes, mut idle, mut best) = (iterate.v.clone(), f64::INFINITY, 0, 0, f64::INFINITY);
     let (aim, mut passes) = (tolerance.aim(small), 0);
+    let idle_limit = if small { 25 } else { 100 };
     loop {
         merit.weigh(&iterate.v, &mut domain)?;
         anchor.clone_from(&iterate.v);
@@ -65,24 +66,26 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         }
         let error = (infeasibility / tolerance.feasibility).max(minimiser.residual / tolerance.stationarity);
         (best, idle) = if error < 0.7 * best { (error, 0) } else { (best, idle + 1) };
-        if idle > if small { 25 } else { 150 } {
+        if idle > idle_limit {
             return Ok(Finish::Stalled);
         }
 
+        let exhausted = if infeasibility > tolerance.radius { Finish::Infeasible } else { Finish::Stalled };
         let solved = ending != Ending::Iterations;
         if follower > knob("SETTLE", 3.0) * adjoint_drift && follower > 0.5 * tolerance.feasibility {
             let growth = if solved { if small { 2.0 } else { knob("RHOS", 3.0) } } else { knob("RHOG", 1.3) };
             if merit.rho > 1e7 {
-                return Ok(Finish::Stalled);
+                return Ok(exhausted);
             }
             merit.rho *= growth;
             merit.beta = merit.beta.max((if small { 3.0 } else { knob("BR", 10.0) }) * merit.rho);
             (best, idle) = (error, 0);
         } else if solved && drift > knob("SLOW", 0.2) * before && drift > 0.5 * tolerance.feasibility {
             if merit.beta > 1e9 {
-                return Ok(Finish::Stalled);
+                return Ok(exhausted);
             }
-            merit.beta *= knob("BETAG", 3.0);
+            merit.beta *= if drift > 0.99 * before { 10.0 } else { knob("BETAG", 3.0) };
+            idle = idle.min(idle_limit - 1);
             minimiser.forget_steps();
         }
         if !solved && merit.beta > knob("BDOWN", 30.0) * merit.rho.max(1.0) {

@@ -13,6 +13,8 @@ const NEARLY_FEASIBLE: f64 = 1e-6;
 pub(crate) enum Finish {
     Solved,
     Stalled,
+    /// The weights reached their limits with the constraints far from met.
+    Infeasible,
     /// The objective kept falling until the point outgrew its units.
     Escaped,
 }

@@ -90,6 +90,11 @@ impl Certificate {
         residual <= self.tolerance && self.lower_gap <= 10.0 * self.tolerance && !self.negative_curvature
     }
 
+    /// The largest of the measures that depend on the multipliers.
+    pub(crate) fn error(&self) -> f64 {
+        max_abs([self.lower_residual, self.complementarity, self.stationarity])
+    }
+
     /// Everything but the follower's gap, in three evaluations. Also returns the leader's objective.
     pub(crate) fn without_gap(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) -> Outcome<(Self, f64)> {
         let (model, scale, limits) = (oracle.model, oracle.scale, Tolerance::new(tolerance));

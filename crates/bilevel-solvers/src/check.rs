@@ -1,0 +1,139 @@
+//! A check of a model by sampling: are its gradients right, and is its follower convex?
+
+use crate::Solver;
+use crate::budget::Halt;
+use crate::scale::Scale;
+use crate::start::sample_point;
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
+use bilevel_core::{Error, Part, Problem};
+use std::fmt;
+
+/// The segments that are sampled.
+const SAMPLES: usize = 24;
+/// The steps of the differences along a segment. A gradient is blamed only if both agree.
+const STEPS: [f64; 2] = [1e-4, 1e-5];
+/// The relative disagreement that rounding and truncation cannot explain.
+const MISMATCH: f64 = 1e-4;
+
+/// What is wrong with a function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fault {
+    /// Its gradient disagrees with differences of its values.
+    WrongGradient,
+    /// It curves downwards in y, or it is an equality that curves at all.
+    NotConvex,
+}
+
+/// One fault of one function, with a point that shows it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// What is wrong.
+    pub fault: Fault,
+    /// The closure.
+    pub part: Part,
+    /// Which of its entries.
+    pub index: usize,
+    /// The leader's variables at the point.
+    pub x: Vec<f64>,
+    /// The follower's variables at the point.
+    pub y: Vec<f64>,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let what = match self.fault {
+            Fault::WrongGradient => "has a gradient that disagrees with its values",
+            Fault::NotConvex if self.part == Part::LowerEqualities => "is not affine in y",
+            Fault::NotConvex => "is not convex in y",
+        };
+        let (x, y) = (crate::solution::list(&self.x), crate::solution::list(&self.y));
+        write!(f, "`{}` (entry {}) {what} near x = {x}, y = {y}", self.part, self.index)
+    }
+}
+
+impl Solver {
+    /// Compares every gradient with differences, and samples the follower for non-convexity.
+    ///
+    /// The points are seeded, and lie in the box or around the start. Each fault of each function
+    /// is reported once. Finding none is evidence, not proof.
+    ///
+    /// ```
+    /// # use bilevel_core::{Part, Problem};
+    /// # use bilevel_solvers::{Fault, Solver};
+    /// let problem = Problem::new(1, 1).upper(|_, y| y[0]).lower(|x, y| (x[0] * y[0]).sin());
+    /// let findings = Solver::new().check(&problem)?;
+    /// assert_eq!((findings[0].fault, findings[0].part), (Fault::NotConvex, Part::Lower));
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn check(&self, problem: &Problem) -> Result<Vec<Finding>, Error> {
+        let mut findings = sample(self, problem, &[Level::Upper, Level::Lower, Level::Weights])?;
+        let follower = |part| matches!(part, Part::Lower | Part::LowerConstraints | Part::LowerEqualities);
+        findings.retain(|finding| finding.fault != Fault::NotConvex || follower(finding.part));
+        Ok(findings)
+    }
+}
+
+/// Every wrong gradient, and every output that is not convex in y, among these `levels`.
+pub(crate) fn sample(solver: &Solver, problem: &Problem, levels: &[Level]) -> Result<Vec<Finding>, Error> {
+    let (model, meter, threads) = solver.prepare(problem)?;
+    meter.lift();
+    let [_, scale] = Scale::of(&model, &meter, &threads).map_err(Halt::into_error)?;
+    let mut findings: Vec<Finding> = Vec::new();
+    for &level in levels {
+        let (mut evaluator, mut reported) = (Evaluator::new(&model, level, threads.clone()), std::collections::HashSet::new());
+        for index in 1..=SAMPLES {
+            let [from, mut to] = [index, index + SAMPLES].map(|index| sample_point(&model, &scale, index));
+            let mut faults = wrong_slopes(&mut evaluator, &model, &from, &to)?;
+            to[..model.nx].copy_from_slice(&from[..model.nx]);
+            // Short segments see local bumps that long ones average out.
+            let to = between(&from, &to, if index % 2 == 0 { 1.0 } else { 0.1 });
+            let wrong = faults.clone();
+            faults.extend(concavities(&mut evaluator, &model, level, &from, &to)?.into_iter().filter(|bent| wrong.iter().all(|w| w.0 != bent.0)));
+            for (output, fault) in faults.into_iter().filter(|&(output, fault)| reported.insert((output, fault as u8))) {
+                let ((part, index), (x, y)) = (model.locate(level, output), from.split_at(model.nx));
+                findings.push(Finding { fault, part, index, x: x.to_vec(), y: y.to_vec() });
+            }
+        }
+    }
+    Ok(findings)
+}
+
+fn between(from: &[f64], to: &[f64], share: f64) -> Vec<f64> {
+    from.iter().zip(to).map(|(from, to)| from + share * (to - from)).collect()
+}
+
+/// Each output's value and its slope along the segment, at this `share` of the way.
+fn measure(evaluator: &mut Evaluator, model: &Model, [from, to]: [&[f64]; 2], share: f64) -> Result<Vec<(f64, f64)>, Error> {
+    let point = between(from, to, share);
+    let mut slopes = evaluator.record(&point[..model.nx], &point[model.nx..], Wrt::Both)?.to_vec();
+    let direction: Vec<f64> = to.iter().zip(from).map(|(to, from)| to - from).collect();
+    evaluator.gradient(&[]);
+    evaluator.curvature(&direction, &[], &mut slopes)?;
+    Ok(evaluator.values().iter().copied().zip(slopes).collect())
+}
+
+fn wrong_slopes(evaluator: &mut Evaluator, model: &Model, from: &[f64], to: &[f64]) -> Result<Vec<(usize, Fault)>, Error> {
+    let mut at = |share| measure(evaluator, model, [from, to], STEPS[0] + share);
+    let (here, ends) = (at(0.0)?, [[at(STEPS[0])?, at(-STEPS[0])?], [at(STEPS[1])?, at(-STEPS[1])?]]);
+    let is_wrong = |i: usize| {
+        let (value, slope) = here[i];
+        let [coarse, fine] = [0, 1].map(|k| (ends[k][0][i].0 - ends[k][1][i].0) / (2.0 * STEPS[k]));
+        let noise = 10.0 * (coarse - fine).abs() + 100.0 * f64::EPSILON * value.abs() / STEPS[1];
+        (slope - fine).abs() > MISMATCH * slope.abs().max(fine.abs()) + noise
+    };
+    Ok((0..here.len()).filter(|&i| is_wrong(i)).map(|i| (i, Fault::WrongGradient)).collect())
+}
+
+fn concavities(evaluator: &mut Evaluator, model: &Model, level: Level, from: &[f64], to: &[f64]) -> Result<Vec<(usize, Fault)>, Error> {
+    let (start, end) = (measure(evaluator, model, [from, to], 0.0)?, measure(evaluator, model, [from, to], 1.0)?);
+    let is_bent = |i: usize| {
+        let (fall, noise) = (start[i].1 - end[i].1, 1e-9 * (start[i].1.abs() + end[i].1.abs()));
+        fall > noise || (model.locate(level, i).0 == Part::LowerEqualities && -fall > noise)
+    };
+    Ok((0..start.len()).filter(|&i| is_bent(i)).map(|i| (i, Fault::NotConvex)).collect())
+}
