@@ -32,19 +32,13 @@ impl Objective for Lagrangian<'_, '_> {
         Some(&self.rows.stiffness)
     }
 
-    fn column(&mut self, point: &Point, j: usize, column: &mut [f64]) -> Outcome<()> {
-        hessian_column(self.function, point.v.len(), j, column)
+    fn columns(&mut self, _: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        self.function.hessian_columns(variables, columns)
     }
-}
 
-/// Fills a zeroed `column` with column `j` of the last gradient's Hessian in y, then of the constraints' Jacobian.
-pub(crate) fn hessian_column(function: &mut Function, ny: usize, j: usize, column: &mut [f64]) -> Outcome<()> {
-    let (hessian, jacobian) = column.split_at_mut(ny);
-    hessian[j] = 1.0;
-    function.curvature(hessian, &[])?;
-    hessian.copy_from_slice(&function.change);
-    jacobian.copy_from_slice(&function.slopes[1..]);
-    Ok(())
+    fn columns_per_evaluation(&self) -> usize {
+        crate::knob("CPE", 8.0) as usize
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

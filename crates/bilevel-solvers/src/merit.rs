@@ -151,6 +151,31 @@ impl<'o, 'a> Merit<'o, 'a> {
         self.buffers[0] = u;
         Ok(())
     }
+
+    /// One Hessian column, by a difference of gradients with the multipliers held, which also moves `H` and `G`.
+    fn column(&mut self, point: &Point, j: usize, column: &mut [f64]) -> Outcome<()> {
+        let (model, [_, v, rows]) = (self.oracle.model, &mut self.buffers);
+        let (mut v, mut rows) = (std::mem::take(v), std::mem::take(rows));
+        let (low, high) = match j.checked_sub(model.nx) {
+            Some(j) => (self.inner.low[j], self.inner.high[j]),
+            None => (self.oracle.x.low[j], self.oracle.x.high[j]),
+        };
+        v.clone_from(&point.v);
+        let step = COLUMN_STEP * v[j].abs().max(1.0);
+        let step = if high - v[j] >= v[j] - low { step.min(high - v[j]) } else { -step.min(v[j] - low) };
+        v[j] += step;
+
+        self.record(&v, &mut rows)?;
+        self.shift_groups(&v[model.nx..], &rows);
+        let (gradient, slopes) = column.split_at_mut(v.len());
+        self.gradient(&rows, gradient)?;
+        slopes.copy_from_slice(&rows);
+        for (entry, base) in column.iter_mut().zip(point.gradient.iter().chain(&self.rows)) {
+            *entry = (*entry - base) / step;
+        }
+        (self.buffers[1], self.buffers[2]) = (v, rows);
+        Ok(())
+    }
 }
 
 impl Objective for Merit<'_, '_> {
@@ -185,28 +210,8 @@ impl Objective for Merit<'_, '_> {
         Some(&self.stiffness)
     }
 
-    /// By a difference of gradients with the multipliers held, which also moves `H` and `G`.
-    fn column(&mut self, point: &Point, j: usize, column: &mut [f64]) -> Outcome<()> {
-        let (model, [_, v, rows]) = (self.oracle.model, &mut self.buffers);
-        let (mut v, mut rows) = (std::mem::take(v), std::mem::take(rows));
-        let (low, high) = match j.checked_sub(model.nx) {
-            Some(j) => (self.inner.low[j], self.inner.high[j]),
-            None => (self.oracle.x.low[j], self.oracle.x.high[j]),
-        };
-        v.clone_from(&point.v);
-        let step = COLUMN_STEP * v[j].abs().max(1.0);
-        let step = if high - v[j] >= v[j] - low { step.min(high - v[j]) } else { -step.min(v[j] - low) };
-        v[j] += step;
-
-        self.record(&v, &mut rows)?;
-        self.shift_groups(&v[model.nx..], &rows);
-        let (gradient, slopes) = column.split_at_mut(v.len());
-        self.gradient(&rows, gradient)?;
-        slopes.copy_from_slice(&rows);
-        for (entry, base) in column.iter_mut().zip(point.gradient.iter().chain(&self.rows)) {
-            *entry = (*entry - base) / step;
-        }
-        (self.buffers[1], self.buffers[2]) = (v, rows);
-        Ok(())
+    fn columns(&mut self, point: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        let height = point.v.len() + self.stiffness.len();
+        variables.iter().zip(columns.chunks_mut(height)).try_for_each(|(&j, column)| self.column(point, j, column))
     }
 }

@@ -14,7 +14,7 @@
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
 use crate::domain::Domain;
-use crate::follower::{FENCE, Follower, HORIZON, Response, hessian_column};
+use crate::follower::{FENCE, Follower, HORIZON, Response};
 use crate::iterate::Iterate;
 use crate::knob;
 use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
@@ -48,8 +48,12 @@ impl Objective for Quadratic<'_, '_> {
         Some(&[])
     }
 
-    fn column(&mut self, _: &Point, j: usize, column: &mut [f64]) -> Outcome<()> {
-        hessian_column(self.lower, self.z.len(), j, column)
+    fn columns(&mut self, _: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        self.lower.hessian_columns(variables, columns)
+    }
+
+    fn columns_per_evaluation(&self) -> usize {
+        crate::knob("CPE2", 8.0) as usize
     }
 }
 

@@ -9,6 +9,9 @@ use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
 /// What one call costs before it does any arithmetic, in multiply-adds.
 const CALL_WORK: usize = 1000;
 
+/// Hessian columns computed between looks at the clock.
+const COLUMN_BATCH: usize = 32;
+
 /// One level's scaled outputs: the objective, then the constraints.
 pub(crate) struct Function<'a> {
     evaluator: Evaluator<'a>,
@@ -66,6 +69,23 @@ impl Function<'_> {
         self.slopes.iter_mut().zip(self.factors).for_each(|(slope, factor)| *slope *= factor);
         self.meter.add_work(CALL_WORK + 2 * self.evaluator.work());
         Ok(&self.change)
+    }
+
+    /// For each of `variables`, the last gradient's change along it, then the constraints' slopes.
+    pub fn hessian_columns(&mut self, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        let units = &self.units[self.units.len() - self.gradient.len()..];
+        let height = units.len() + self.values.len() - 1;
+        for (variables, columns) in variables.chunks(COLUMN_BATCH).zip(columns.chunks_mut(COLUMN_BATCH * height)) {
+            variables.iter().try_for_each(|_| self.meter.charge(|counts| &mut counts.hessian_products))?;
+            self.evaluator.hessian_columns(variables, columns)?;
+            self.meter.add_work(CALL_WORK + variables.len() * self.evaluator.work() / 2);
+            for (column, &j) in columns.chunks_mut(height).zip(variables) {
+                let (hessian, slopes) = column.split_at_mut(units.len());
+                hessian.iter_mut().zip(units).for_each(|(entry, unit)| *entry *= unit * units[j]);
+                slopes.iter_mut().zip(&self.factors[1..]).for_each(|(entry, factor)| *entry *= factor * units[j]);
+            }
+        }
+        Ok(())
     }
 }
 

@@ -40,7 +40,7 @@ pub struct Solver {
     pub(crate) settings: Settings,
     pub(crate) tolerance: f64,
     pub(crate) starts: Option<usize>,
-    threads: Option<usize>,
+    pub(crate) threads: Option<usize>,
     pub(crate) resumed: Option<Iterate>,
 }
 

@@ -32,6 +32,7 @@ pub(super) struct Face {
     /// For each variable, where its column starts in `columns`, if it is cached.
     cached: Vec<Option<usize>>,
     columns: Vec<f64>,
+    missing: Vec<usize>,
     /// Evaluations since the columns were bought, or last seen to be right.
     age: usize,
     /// The variables, stiffnesses and damping behind `factor`.
@@ -92,7 +93,7 @@ impl Face {
         self.age += if std::mem::take(&mut self.ready) { self.free.len() } else { 0 };
     }
 
-    pub fn forget(&mut self) {
+    fn forget(&mut self) {
         self.cached.clear();
         self.columns.clear();
         (self.age, self.ready) = (0, false);
@@ -106,7 +107,7 @@ impl Face {
             return Ok(false);
         };
         let height = variables + stiffness.len();
-        let due = self.age as f64 >= (n as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 2.0) }).max(crate::knob("MINAGE", 4.0));
+        let due = self.age as f64 >= (n as f64 / objective.columns_per_evaluation() as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 2.0) }).max(crate::knob("MINAGE", 4.0));
         if self.columns.is_empty() && !due || n * height > MAX_CACHE {
             self.ready = false;
             return Ok(false);
@@ -130,14 +131,12 @@ impl Face {
         self.free.clear();
         self.free.extend(site.free);
         self.cached.resize(variables, None);
-        for &j in site.free {
-            if self.cached[j].is_none() {
-                let start = self.columns.len();
-                self.columns.resize(start + height, 0.0);
-                objective.column(site.point, j, &mut self.columns[start..])?;
-                self.cached[j] = Some(start);
-            }
-        }
+        self.missing.clear();
+        self.missing.extend(site.free.iter().filter(|&&j| self.cached[j].is_none()));
+        let start = self.columns.len();
+        self.columns.resize(start + self.missing.len() * height, 0.0);
+        objective.columns(site.point, &self.missing, &mut self.columns[start..])?;
+        self.missing.iter().enumerate().for_each(|(k, &j)| self.cached[j] = Some(start + k * height));
         meter.add_work(factoring);
         crate::count(1);
         self.assemble(variables);

@@ -27,9 +27,14 @@ pub(crate) trait Objective {
         None
     }
 
-    /// Column `j` of `W`, followed by column `j` of `J`, at the last point.
-    fn column(&mut self, _point: &Point, _j: usize, _column: &mut [f64]) -> Outcome<()> {
+    /// For each of `variables`, its column of `W` followed by that of `J`, at the last point.
+    fn columns(&mut self, _point: &Point, _variables: &[usize], _columns: &mut [f64]) -> Outcome<()> {
         Ok(())
+    }
+
+    /// How many of those columns cost as much as one evaluation.
+    fn columns_per_evaluation(&self) -> usize {
+        1
     }
 
     /// The error of the last value, beyond its own rounding.
@@ -133,12 +138,6 @@ impl Minimiser {
     /// Drops the remembered steps, after the objective's stiffnesses have changed.
     pub fn forget_steps(&mut self) {
         self.lbfgs.clear();
-    }
-
-    /// Drops all curvature, after the objective has changed throughout.
-    pub fn forget(&mut self) {
-        self.lbfgs.clear();
-        self.face.forget();
     }
 
     /// Improves `v`. Unless it is halted, the objective's last evaluation is at the result.
