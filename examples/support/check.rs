@@ -1,0 +1,50 @@
+//! The size switch of the examples, and the checks that they make on their own results.
+#![allow(dead_code, reason = "each program that includes this file uses a part of it")]
+
+use bilevel::prelude::*;
+
+/// Any error ends an example with a non-zero exit code.
+pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// `small` if the program was given `--small`, or else `full`.
+pub fn size<T>(full: T, small: T) -> T {
+    if std::env::args().any(|argument| argument == "--small") { small } else { full }
+}
+
+/// Fails unless the claim holds.
+pub fn ensure(holds: bool, claim: &str) -> Result {
+    if holds { Ok(()) } else { Err(format!("expected that {claim}").into()) }
+}
+
+/// Passes on a solution only if it is certified.
+pub fn converged(solution: Solution) -> Result<Solution> {
+    if solution.status != Status::Converged {
+        eprintln!("{solution}");
+        return Err("the solver did not converge".into());
+    }
+    Ok(solution)
+}
+
+/// The outcome if the leader must play `x`, as in a baseline.
+pub fn outcome(problem: &Problem, x: &[f64]) -> Result<Solution> {
+    converged(Solver::new().starts(1).solve(&problem.clone().x_bounds(x, x))?)
+}
+
+/// The outcome of each candidate.
+pub fn outcomes<X: AsRef<[f64]>>(
+    problem: &Problem,
+    candidates: impl IntoIterator<Item = X>,
+) -> Result<Vec<Solution>> {
+    candidates.into_iter().map(|x| outcome(problem, x.as_ref())).collect()
+}
+
+/// The outcome that suits the leader best.
+pub fn best(outcomes: &[Solution]) -> Result<&Solution> {
+    let best = outcomes.iter().min_by(|a, b| a.objective.total_cmp(&b.objective));
+    Ok(best.ok_or("there are no candidates")?)
+}
+
+/// `count` evenly spaced numbers from `low` to `high`.
+pub fn grid(low: f64, high: f64, count: usize) -> impl Iterator<Item = f64> + Clone {
+    (0..count).map(move |k| low + (high - low) * k as f64 / (count - 1) as f64)
+}
