@@ -16,30 +16,42 @@ pub fn ensure(holds: bool, claim: &str) -> Result {
     if holds { Ok(()) } else { Err(format!("expected that {claim}").into()) }
 }
 
-/// Passes on a solution only if it is certified.
-pub fn converged(solution: Solution) -> Result<Solution> {
+/// A choice of the leader with the follower's answer, from the solver or from a baseline.
+pub struct Outcome {
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    /// The leader's objective.
+    pub objective: f64,
+}
+
+/// Accepts a solution only if it is certified.
+pub fn converged(solution: Solution) -> Result<Outcome> {
     if solution.status != Status::Converged {
         eprintln!("{solution}");
         return Err("the solver did not converge".into());
     }
-    Ok(solution)
+    Ok(Outcome { x: solution.x, y: solution.y, objective: solution.objective })
 }
 
-/// The outcome if the leader must play `x`, as in a baseline.
-pub fn outcome(problem: &Problem, x: &[f64]) -> Result<Solution> {
-    converged(Solver::new().starts(1).solve(&problem.clone().x_bounds(x, x))?)
+/// The outcome if the leader plays `x`, whether or not its constraints allow that.
+pub fn outcome(problem: &Problem, x: &[f64]) -> Result<Outcome> {
+    let response = Solver::new().best_response(problem, x)?;
+    if response.status != Status::Converged {
+        return Err(format!("the follower ended as {:?} at {x:?}", response.status).into());
+    }
+    Ok(Outcome { x: x.to_vec(), y: response.y, objective: response.upper_objective })
 }
 
 /// The outcome of each candidate.
 pub fn outcomes<X: AsRef<[f64]>>(
     problem: &Problem,
     candidates: impl IntoIterator<Item = X>,
-) -> Result<Vec<Solution>> {
+) -> Result<Vec<Outcome>> {
     candidates.into_iter().map(|x| outcome(problem, x.as_ref())).collect()
 }
 
 /// The outcome that suits the leader best.
-pub fn best(outcomes: &[Solution]) -> Result<&Solution> {
+pub fn best(outcomes: &[Outcome]) -> Result<&Outcome> {
     let best = outcomes.iter().min_by(|a, b| a.objective.total_cmp(&b.objective));
     Ok(best.ok_or("there are no candidates")?)
 }

@@ -13,7 +13,7 @@ pub const RESULT: RGBColor = RGBColor(0, 104, 178);
 pub const BASELINE: RGBColor = RGBColor(222, 110, 0);
 /// Data in the background.
 pub const MUTED: RGBColor = RGBColor(165, 171, 180);
-/// Text, axes and ground truth.
+/// Text and markers.
 pub const INK: RGBColor = RGBColor(36, 41, 47);
 
 /// plotters rounds to whole pixels, so a wide picture that is scaled down has smoother curves.
@@ -21,6 +21,7 @@ const WIDTH: u32 = 1600;
 const TITLE_SIZE: u32 = 38;
 const TEXT_SIZE: u32 = 29;
 
+/// A panel of a picture.
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Plane = Cartesian2d<RangedCoordf64, RangedCoordf64>;
 
@@ -47,7 +48,7 @@ fn font(size: u32) -> TextStyle<'static> {
 
 /// The part of `area` below a title.
 pub fn titled<'a>(area: &Area<'a>, title: &str) -> Result<Area<'a>> {
-    Ok(area.margin(15, 15, 20, 20).titled(title, font(TITLE_SIZE))?)
+    Ok(area.margin(15, 5, 15, 15).titled(title, font(TITLE_SIZE))?)
 }
 
 /// Writes text that is centred on a pixel.
@@ -56,18 +57,18 @@ pub fn label(area: &Area, text: &str, at: (i32, i32)) -> Result {
 }
 
 /// A pair of axes, each given by its name and range.
-pub struct Chart<'a, 'b>(ChartContext<'a, SVGBackend<'b>, Plane>);
+pub struct Chart<'a>(ChartContext<'a, SVGBackend<'a>, Plane>);
 
-impl<'a, 'b: 'a> Chart<'a, 'b> {
+impl<'a> Chart<'a> {
+    /// Draws the title, the axes and a grid.
     pub fn new(
-        area: &'a Area<'b>,
+        area: &Area<'a>,
         title: &str,
         x: (&str, Range<f64>),
         y: (&str, Range<f64>),
     ) -> Result<Self> {
-        let mut chart = ChartBuilder::on(area)
-            .caption(title, font(TITLE_SIZE))
-            .margin(20)
+        let mut chart = ChartBuilder::on(&titled(area, title)?)
+            .margin(15)
             .x_label_area_size(75)
             .y_label_area_size(105)
             .build_cartesian_2d(x.1, y.1)?;
@@ -88,6 +89,7 @@ impl<'a, 'b: 'a> Chart<'a, 'b> {
         Ok(Self(chart))
     }
 
+    /// Joins the points.
     pub fn line(
         &mut self,
         name: &str,
@@ -100,6 +102,7 @@ impl<'a, 'b: 'a> Chart<'a, 'b> {
         Ok(())
     }
 
+    /// Marks the points.
     pub fn dots(
         &mut self,
         name: &str,
@@ -124,5 +127,5 @@ impl<'a, 'b: 'a> Chart<'a, 'b> {
 pub fn range(values: impl IntoIterator<Item = f64>) -> Range<f64> {
     let widen = |(low, high): (f64, f64), value| (low.min(value), high.max(value));
     let (low, high) = values.into_iter().fold((f64::INFINITY, f64::NEG_INFINITY), widen);
-    low - 0.08 * (high - low)..high + 0.3 * (high - low)
+    low - 0.08 * (high - low)..high + 0.2 * (high - low)
 }
