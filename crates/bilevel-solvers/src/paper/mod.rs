@@ -1,1 +1,49 @@
 //! The algorithms and results of Lu and Mei, *First-order penalty methods for bilevel optimization*.
+//!
+//! These are reference implementations. They carry the paper's guarantees, work in the problem's
+//! own units, and are slow: to get an answer, use [`Solver`](crate::Solver).
+//!
+//! | In the paper | Here |
+//! |---|---|
+//! | Algorithms 1 and 3 | [`PenaltyMethod::sequence`], with [`PenaltyMethod::minimax_solver`] |
+//! | Algorithms 2 and 4 | [`PenaltyMethod::new`] |
+//! | Section 4's variants | [`PenaltyMethod::dynamic`], optionally [`PenaltyMethod::fast`] |
+//! | Algorithms 5 and 6 | [`MinimaxMethod`] |
+//! | Definitions 3 and 4 | [`KktPoint::residuals`] |
+//! | The hypergradient and Theorem 2 | [`hypergradient`], [`HypergradientBound`] |
+//! | Theorems 3 and 5 | [`PenaltyBound`] |
+//! | Theorem 6 | [`MinimaxBound`] |
+//!
+//! The paper writes `f = f₁ + f₂` for `upper` plus the term in x, `f̃ = f̃₁ + f̃₂` for `lower` plus
+//! the term in y, and `g̃` for `lower_constraints`. A level's term is its bounds and its prox term.
+
+mod algorithm5;
+mod algorithm6;
+mod bounds;
+mod constants;
+mod driver;
+mod fast;
+mod hypergradient;
+mod kkt;
+mod method;
+mod minimax;
+mod penalty;
+mod response;
+mod saddle;
+mod scope;
+mod stage;
+mod subproblem;
+mod wide;
+
+pub use bounds::{HypergradientBound, MinimaxBound, PenaltyBound};
+pub use constants::Constants;
+pub use hypergradient::{Hypergradient, hypergradient};
+pub use kkt::{KktPoint, Residuals};
+pub use method::{PenaltyMethod, Report};
+pub use minimax::{Minimax, MinimaxMethod, SaddlePoint};
+pub use stage::Stage;
+pub use subproblem::Subproblem;
+
+/// The default budget. A gradient of the penalty function takes three evaluations, so this buys
+/// over sixteen million.
+const MAX_EVALUATIONS: u64 = 50_000_000;

@@ -1,0 +1,175 @@
+//! The loop over stages that Algorithms 1 to 4 and section 4 share, and the report on its end.
+
+use super::algorithm6::Algorithm6;
+use super::method::{Inner, PenaltyMethod, Report};
+use super::minimax::status_of;
+use super::penalty::Penalty;
+use super::saddle::STALLED;
+use super::stage::Schedule;
+use super::{Constants, Stage, fast, kkt, response, subproblem};
+use crate::budget::{Halt, Meter, Outcome, settle};
+use crate::certificate::Tolerance;
+use crate::oracle::Oracle;
+use crate::progress::Watch;
+use crate::run::Context;
+use crate::scale::Scale;
+use crate::track::Track;
+use crate::{Solution, Status};
+use bilevel_core::Error;
+use bilevel_core::internal::{Model, Threads};
+
+struct Driver<'a> {
+    method: &'a PenaltyMethod,
+    penalty: Penalty<'a>,
+    /// `D_x` and `D_y`.
+    diameters: [f64; 2],
+    constants: Option<Constants>,
+    /// x, y and z.
+    v: Vec<f64>,
+    finished_stages: usize,
+}
+
+/// Runs `method` from its `first` stage. The caller fills in the work and the time.
+pub(super) fn run(
+    method: &PenaltyMethod,
+    first: Stage,
+    model: &Model,
+    diameters: [f64; 2],
+    meter: &Meter,
+    watch: &Watch,
+) -> Result<Report, Error> {
+    let identity = Scale::identity(model);
+    let oracle = Oracle::new(model, &identity, meter, &Threads::One);
+    let penalty = Penalty::new(oracle, Track::new(watch, 0, Default::default()), first);
+    let v = [&model.start, &model.start[model.nx..]].concat();
+    let mut driver = Driver { method, penalty, diameters, constants: None, v, finished_stages: 0 };
+
+    // The certificate's units are found first, since the budget may not last until the end.
+    let scales = Scale::of(model, meter, &Threads::One);
+    let [units, scale] = settle(scales)?.unwrap_or_else(|_| [identity.clone(), identity.clone()]);
+    let status = status_of(driver.stages())?;
+    let context = Context {
+        model,
+        units: &units,
+        tolerance: Tolerance::DEFAULT,
+        watch,
+        threads: Threads::One,
+    };
+    driver.report(status, &context, &scale)
+}
+
+impl Driver<'_> {
+    /// Returns once the stopping test is met.
+    fn stages(&mut self) -> Outcome<()> {
+        if let Inner::Algorithm6 = self.method.inner {
+            let estimate = || Constants::estimate(&mut self.penalty.oracle, self.diameters);
+            self.constants = Some(self.method.constants.map_or_else(estimate, Ok)?);
+        }
+        let mut stationary = false;
+        while let Some(stage) = self.method.schedule.stage(self.finished_stages) {
+            if !(stage.rho * stage.mu).is_finite() {
+                return Err(STALLED);
+            }
+            self.penalty.stage = stage;
+            self.initial_point()?;
+            stationary = self.minimax()?;
+            self.finished_stages += 1;
+            if let Schedule::Dynamic { tolerance } = self.method.schedule
+                && stage.epsilon <= tolerance
+                && self.is_feasible(tolerance)?
+            {
+                break;
+            }
+        }
+        if stationary { Ok(()) } else { Err(Halt::Status(Status::Stopped)) }
+    }
+
+    /// Keeps x, and moves y and z to the follower's penalised answer.
+    fn initial_point(&mut self) -> Outcome<()> {
+        let (model, stage, diameter) =
+            (self.penalty.oracle.model, self.penalty.stage, self.diameters[1]);
+        let (x, rest) = self.v.split_at_mut(model.nx);
+        let (y, z) = rest.split_at_mut(model.ny);
+        z.copy_from_slice(y);
+        // Section 4.1 asks for the exact answer.
+        let exact =
+            matches!(self.method.schedule, Schedule::Dynamic { .. }) && model.lower.count() == 0;
+        match self.constants.filter(|_| !exact) {
+            Some(constants) => {
+                let smoothness = constants
+                    .follower_smoothness(stage.mu)
+                    .max(stage.epsilon / diameter / diameter);
+                response::accelerated(&mut self.penalty, x, z, smoothness, diameter)?;
+            }
+            None => fast::initial(&mut self.penalty, x, z, diameter)?,
+        }
+        y.copy_from_slice(z);
+        Ok(())
+    }
+
+    /// Solves the current stage, and says whether the result is ε-stationary.
+    fn minimax(&mut self) -> Outcome<bool> {
+        let (penalty, v, diameter) = (&mut self.penalty, &mut self.v, self.diameters[1]);
+        let (stage @ Stage { epsilon, .. }, constrained) =
+            (penalty.stage, penalty.oracle.model.lower.count() > 0);
+        match (&self.method.inner, self.constants) {
+            (Inner::Custom(solver), _) => return subproblem::solve(&**solver, penalty, v),
+            (_, None) => fast::solve(penalty, v, diameter)?,
+            (_, Some(constants)) => {
+                // Linear functions have `L_∇h = 0`, which Algorithm 6 divides by.
+                let smoothness = constants.smoothness(stage).max(epsilon / (2.0 * diameter));
+                Algorithm6 {
+                    epsilon,
+                    epsilon_0: stage.epsilon_0(constrained),
+                    smoothness,
+                    diameter,
+                }
+                .solve(penalty, v)?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// The stopping rule of section 4, apart from its condition on ε.
+    fn is_feasible(&mut self, tolerance: f64) -> Outcome<bool> {
+        let point = self.penalty.kkt_point(&self.v)?;
+        let gap = kkt::gap(&mut self.penalty.oracle, &point.x, &point.y)?;
+        Ok(gap <= tolerance
+            && point.measure(&mut self.penalty.oracle, gap)?.y_violation <= tolerance)
+    }
+
+    /// Measures the last point. What needs a solve is left out if the budget does not cover it.
+    fn report(self, status: Status, context: &Context, scale: &Scale) -> Result<Report, Error> {
+        let Self { method, mut penalty, constants, v, finished_stages, .. } = self;
+        let Penalty { stage, gradients, oracle: Oracle { meter, .. }, .. } = penalty;
+        let left = meter.share(1);
+        meter.lift();
+        let point = penalty.kkt_point(&v).map_err(Halt::into_error)?;
+        let (_, rounding) = penalty.stationarity(&v).map_err(Halt::into_error)?;
+        let iterate = point.iterate(context.model);
+
+        let mut oracle = Oracle::new(context.model, penalty.oracle.scale, &left, &Threads::One);
+        let gap = settle(kkt::gap(&mut oracle, &point.x, &point.y))?.unwrap_or(f64::NAN);
+        let (certificate, objective) = match settle(context.certify(&iterate, &left))? {
+            Ok((certificate, objective, _)) => (certificate, objective),
+            Err(_) => context.glance(&iterate, scale, meter)?,
+        };
+        meter.absorb(left.evaluations(), left.work());
+        let residuals = point.measure(&mut penalty.oracle, gap).map_err(Halt::into_error)?;
+
+        let mut solution = Solution::new(context.model, iterate, objective, status, certificate);
+        solution.history = penalty.track.history;
+        let estimated = constants.is_some() && method.constants.is_none();
+        Ok(Report {
+            solution,
+            point,
+            residuals,
+            rounding,
+            stage,
+            finished_stages,
+            gradients,
+            constants,
+            estimated,
+        })
+    }
+}

@@ -1,0 +1,220 @@
+//! A minimax solver for the penalty function, from the default solver's quasi-Newton routine.
+//!
+//! The maximum over z has kinks in x wherever the follower has many solutions. Subtracting
+//! `ρσ ‖z - centre‖² / 2` smooths them, so the routine can minimise over (x, y) while a second copy
+//! finds z at each trial point. The centre then moves to z, which is the proximal point method on
+//! the maximising player. It has no complexity bound, but its stopping test is Definition 2 itself.
+
+use super::Stage;
+use super::penalty::Penalty;
+use super::saddle::{STALLED, Saddle, squared_distance};
+use crate::budget::Outcome;
+use crate::follower::Lagrangian;
+use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
+use crate::vector::{add_scaled, refill};
+
+/// The steps that each quasi-Newton routine remembers.
+const MEMORY: usize = 20;
+/// The iterations of one minimisation, after which the centre moves anyway.
+const ITERATIONS: usize = 400;
+/// Rounds without a new best residual, after which the test is taken to be out of reach.
+const PATIENCE: usize = 30;
+/// The share of ε, or of the last drift, that a minimisation may leave.
+const SHARE: f64 = 0.25;
+/// How much tighter z is solved than (x, y), and a repeat than a minimisation that stopped short.
+const TIGHTER: f64 = 0.1;
+/// What σ is divided by when the drift does not halve. It is small, since a low σ sharpens the kinks.
+const SIGMA_CUT: f64 = 3.0;
+/// The error of `P̃_μ`, relative to its size.
+const NOISE: f64 = 1e-14;
+/// A proximal gradient step this short moves only what rounding has left beside a bound or a kink.
+const SNAP: f64 = 64.0 * f64::EPSILON;
+
+/// `P̃_μ(x, z) + σ ‖z - centre‖² / 2`, without its prox term.
+struct Proximal<'f, 'a> {
+    follower: Lagrangian<'f, 'a>,
+    centre: &'f [f64],
+    sigma: f64,
+}
+
+impl Objective for Proximal<'_, '_> {
+    fn evaluate(&mut self, z: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
+        let value = self.follower.evaluate(z, gradient)?;
+        gradient
+            .iter_mut()
+            .zip(z.iter().zip(self.centre))
+            .for_each(|(slope, (z, centre))| *slope += self.sigma * (z - centre));
+        Ok(value + 0.5 * self.sigma * squared_distance(z, self.centre))
+    }
+
+    fn stiffness(&self) -> Option<&[f64]> {
+        self.follower.stiffness()
+    }
+
+    fn columns(&mut self, point: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        self.follower.columns(point, variables, columns)?;
+        let height = point.v.len() + self.follower.rows.stiffness.len();
+        columns.chunks_mut(height).zip(variables).for_each(|(column, &j)| column[j] += self.sigma);
+        Ok(())
+    }
+
+    fn columns_per_evaluation(&self) -> usize {
+        self.follower.columns_per_evaluation()
+    }
+}
+
+/// The search for z.
+struct Rival {
+    minimiser: Minimiser,
+    centre: Vec<f64>,
+    sigma: f64,
+    tolerance: f64,
+}
+
+impl Rival {
+    fn respond(&mut self, penalty: &mut Penalty, x: &[f64], z: &mut [f64]) -> Outcome<()> {
+        let (oracle, beta) = (&mut penalty.oracle, 2.0 * penalty.stage.mu);
+        let follower =
+            Lagrangian { function: &mut oracle.lower, x, rows: &mut penalty.rows[1], beta };
+        let mut objective = Proximal { follower, centre: &self.centre, sigma: self.sigma };
+        self.minimiser
+            .minimise(&mut objective, &oracle.y, z, goal(self.tolerance), oracle.meter)
+            .map(drop)
+    }
+}
+
+fn goal(tolerance: f64) -> Goal {
+    Goal { tolerance, iterations: ITERATIONS, fence: f64::INFINITY }
+}
+
+/// Moves `y` to a minimiser of `P̃_μ(x, ·)`, aiming at a slope that leaves a gap below ε.
+pub(super) fn initial(
+    penalty: &mut Penalty,
+    x: &[f64],
+    y: &mut [f64],
+    diameter: f64,
+) -> Outcome<()> {
+    let tolerance =
+        SHARE * penalty.stage.epsilon / (y.len() as f64).sqrt() / penalty.stage.rho.max(diameter);
+    Rival { minimiser: Minimiser::new(MEMORY), centre: y.to_vec(), sigma: 0.0, tolerance }
+        .respond(penalty, x, y)
+}
+
+/// The smoothed maximum over z, as a function of (x, y).
+struct Envelope<'p, 'a> {
+    penalty: &'p mut Penalty<'a>,
+    rival: Rival,
+    /// The last (x, y) with its z, and the field there.
+    v: Vec<f64>,
+    field: Vec<f64>,
+    stiffness: Vec<f64>,
+    upper_columns: Vec<f64>,
+}
+
+impl Objective for Envelope<'_, '_> {
+    fn evaluate(&mut self, point: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
+        let (rho, penalty, rival) = (self.penalty.stage.rho, &mut *self.penalty, &mut self.rival);
+        let (xy, z) = self.v.split_at_mut(point.len());
+        xy.copy_from_slice(point);
+        rival.respond(penalty, &point[..point.len() - z.len()], z)?;
+        let terms =
+            penalty.oracle.y.value(z) + 0.5 * rival.sigma * squared_distance(z, &rival.centre);
+        penalty.field(&self.v, &mut self.field)?;
+        gradient.copy_from_slice(&self.field[..point.len()]);
+        refill(&mut self.stiffness, penalty.rows[0].stiffness.iter().map(|s| rho * s));
+        Ok(penalty.smooth_value() - rho * terms)
+    }
+
+    /// The Hessian on offer leaves out z. That is a fair model only where the weight ρμ on the
+    /// constraints at y dwarfs the rest.
+    fn stiffness(&self) -> Option<&[f64]> {
+        (!self.stiffness.is_empty()).then_some(&self.stiffness)
+    }
+
+    fn columns(&mut self, point: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        let (n, rho, oracle) = (point.v.len(), self.penalty.stage.rho, &mut self.penalty.oracle);
+        self.upper_columns.resize(n * variables.len(), 0.0);
+        oracle.upper.hessian_columns(variables, &mut self.upper_columns)?;
+        oracle.lower.hessian_columns(variables, columns)?;
+        for (column, own) in
+            columns.chunks_mut(n + self.stiffness.len()).zip(self.upper_columns.chunks(n))
+        {
+            column.iter_mut().zip(own).for_each(|(entry, own)| *entry = own + rho * *entry);
+        }
+        Ok(())
+    }
+
+    fn noise(&self) -> f64 {
+        NOISE
+            * self.penalty.stage.rho
+            * (1.0 + self.penalty.lower[0].abs() + self.penalty.lower[1].abs())
+    }
+}
+
+/// Runs from `v` until it is ε-stationary beyond doubt from rounding.
+pub(super) fn solve(penalty: &mut Penalty, v: &mut [f64], diameter: f64) -> Outcome<()> {
+    let (n, meter, Stage { rho, epsilon, .. }) =
+        (penalty.split(), penalty.oracle.meter, penalty.stage);
+    let mut weighted = penalty.oracle.y.clone();
+    weighted.weigh(|_| rho);
+    let domain = penalty.oracle.x.clone().join(&weighted);
+    let (_, mut rounding) = penalty.stationarity(v)?;
+    let rival = Rival {
+        minimiser: Minimiser::new(MEMORY),
+        centre: v[n..].to_vec(),
+        sigma: 1.0 / rho,
+        tolerance: 0.0,
+    };
+    let (stiffness, upper_columns) = Default::default();
+    let mut envelope =
+        Envelope { penalty, rival, v: v.to_vec(), field: v.to_vec(), stiffness, upper_columns };
+    let mut outer = Minimiser::new(MEMORY);
+
+    // The drift is the pull of the centre on z, which is what z lacks in stationarity.
+    let (mut drift, mut share, mut best, mut idle) = (1.0, SHARE, f64::INFINITY, 0);
+    while idle < PATIENCE {
+        let allowed = epsilon.max(SHARE * drift).min(1.0);
+        let per_entry = |norm: f64| norm.max(rounding) / (n as f64).sqrt();
+        envelope.rival.tolerance = per_entry(TIGHTER * share * allowed) / rho;
+        if outer.minimise(
+            &mut envelope,
+            &domain,
+            &mut v[..n],
+            goal(per_entry(share * allowed)),
+            meter,
+        )? == Ending::Undefined
+        {
+            break;
+        }
+        let Envelope { penalty, rival, v: last, field, .. } = &mut envelope;
+        v.copy_from_slice(last);
+        add_scaled(v, -SNAP, field);
+        penalty.prox(SNAP, v);
+
+        let stationarity;
+        (stationarity, rounding) = penalty.stationarity(v)?;
+        penalty.report(v, stationarity)?;
+        if stationarity + rounding <= epsilon {
+            return Ok(());
+        } else if stationarity <= rounding && rounding > epsilon {
+            break;
+        }
+        (best, idle) = if stationarity < 0.9 * best { (stationarity, 0) } else { (best, idle + 1) };
+
+        let before = std::mem::replace(
+            &mut drift,
+            rho * rival.sigma * squared_distance(&v[n..], &rival.centre).sqrt(),
+        );
+        rival.centre.copy_from_slice(&v[n..]);
+        // The routine's own test overlooks the slope of an entry that is near its bound.
+        if stationarity > allowed + 2.0 * drift {
+            share *= TIGHTER;
+        }
+        // At the floor, which is Algorithm 6's weight, no z of the domain drifts by more than ε / 2.
+        if drift > 0.5 * before.max(epsilon) {
+            rival.sigma = (rival.sigma / SIGMA_CUT).max(epsilon / (2.0 * diameter * rho));
+            rival.minimiser = Minimiser::new(MEMORY);
+        }
+    }
+    Err(STALLED)
+}

@@ -1,0 +1,220 @@
+//! The settings and the result of the penalty methods.
+
+use super::stage::{MAX_STAGES, Schedule};
+use super::subproblem::{Custom, Subproblem};
+use super::{Constants, KktPoint, MAX_EVALUATIONS, Residuals, Stage, driver, scope};
+use crate::Solution;
+use crate::budget::Meter;
+use crate::settings::{Settings, settings_methods};
+use bilevel_core::{Error, Problem};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Instant;
+
+const NAME: &str = "the paper's penalty method";
+
+/// What solves each minimax problem.
+#[derive(Clone)]
+pub(super) enum Inner {
+    Algorithm6,
+    Fast,
+    Custom(Arc<Custom>),
+}
+
+impl fmt::Debug for Inner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Algorithm6 => "Algorithm6",
+            Self::Fast => "Fast",
+            Self::Custom(_) => "Custom",
+        })
+    }
+}
+
+/// The paper's penalty methods, which solve one minimax problem or a sequence of them.
+///
+/// Both domains must be bounded, and the only constraints may be the follower's inequalities. The
+/// default budget is fifty million evaluations, three for each gradient of the penalty function.
+///
+/// The result is the last iterate, unpolished. Its status is
+/// [`EpsilonKkt`](crate::Status::EpsilonKkt) if the stopping test was met, and
+/// [`Stalled`](crate::Status::Stalled) if rounding, a wrong constant or an undefined gradient put
+/// that out of reach. The test covers stationarity; the other residuals are `O(ε)` by Theorems 3
+/// and 5, and [`Self::report`] measures them.
+///
+/// ```
+/// # use bilevel_core::Problem;
+/// # use bilevel_solvers::{Status, paper::PenaltyMethod};
+/// let problem = Problem::new(1, 1)
+///     .upper(|x, y| x[0] * x[0] - y[0])
+///     .lower(|x, y| 0.5 * (y[0] - x[0]).powi(2))
+///     .x_bounds(-1.0, 1.0)
+///     .y_bounds(-1.0, 1.0);
+/// let solution = PenaltyMethod::new(0.2).solve(&problem)?;
+/// assert_eq!(solution.status, Status::EpsilonKkt);
+/// assert!((solution.x[0] - 0.5).abs() < 0.2);
+/// # Ok::<(), bilevel_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct PenaltyMethod {
+    settings: Settings,
+    pub(super) schedule: Schedule,
+    pub(super) inner: Inner,
+    pub(super) constants: Option<Constants>,
+}
+
+/// A [`Solution`], with what the paper says about it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Report {
+    /// What [`PenaltyMethod::solve`] returns.
+    pub solution: Solution,
+    /// The same point, with z, ρ and both multipliers.
+    pub point: KktPoint,
+    /// Its ε-KKT residuals.
+    pub residuals: Residuals,
+    /// How far the two stationarity residuals move when the point moves by an ulp, and its
+    /// multipliers with it. No smaller ε can be verified at this stage.
+    pub rounding: f64,
+    /// The stage that the run ended in.
+    pub stage: Stage,
+    /// How many stages were finished.
+    pub finished_stages: usize,
+    /// The minimax solver's gradients of the penalty function, which Theorems 3 and 5 bound. Each
+    /// is one gradient of `upper` and two of the follower's functions.
+    pub gradients: u64,
+    /// The constants that Algorithm 6 ran with, if it ran.
+    pub constants: Option<Constants>,
+    /// Whether they were estimated. Estimates can be too low, which voids the theorems, though not
+    /// the stopping test.
+    pub estimated: bool,
+}
+
+impl PenaltyMethod {
+    /// Algorithm 2, or Algorithm 4 if the follower has constraints, for `epsilon` in (0, 1/4].
+    pub fn new(epsilon: f64) -> Self {
+        Self::with(Schedule::Single { epsilon })
+    }
+
+    /// The variants of section 4: `ρ = 1/5, 1, 5, 25, …`, with `μ = ρ²` and `ε = 1/ρ`, until ε and
+    /// the follower's gap and violation are all within `tolerance`. The paper takes 1e-4.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::{Status, paper::PenaltyMethod};
+    /// # let problem = Problem::new(1, 1).upper(|x, y| x[0] * x[0] - y[0]).lower(|x, y| 0.5 * (y[0] - x[0]).powi(2));
+    /// # let problem = problem.x_bounds(-1.0, 1.0).y_bounds(-1.0, 1.0);
+    /// let report = PenaltyMethod::dynamic(1e-4).fast().report(&problem)?;
+    /// assert_eq!((report.solution.status, report.stage.rho), (Status::EpsilonKkt, 15625.0));
+    /// assert!(report.residuals.max() <= 1e-4);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    pub fn dynamic(tolerance: f64) -> Self {
+        Self::with(Schedule::Dynamic { tolerance })
+    }
+
+    /// Algorithm 1, or Algorithm 3 if the follower has constraints, on these stages, at most 10,000.
+    ///
+    /// Theorems 1 and 4 need a [`minimax_solver`](Self::minimax_solver) that finds global solutions.
+    /// These algorithms have no stopping test: if the stages run out at a point that is not
+    /// ε-stationary, the status is [`Stopped`](crate::Status::Stopped).
+    pub fn sequence(stages: impl IntoIterator<Item = Stage>) -> Self {
+        Self::with(Schedule::Sequence(stages.into_iter().take(MAX_STAGES + 1).collect()))
+    }
+
+    fn with(schedule: Schedule) -> Self {
+        Self {
+            settings: Settings::new(MAX_EVALUATIONS),
+            schedule,
+            inner: Inner::Algorithm6,
+            constants: None,
+        }
+    }
+
+    /// Gives Algorithm 6 its Lipschitz constants, which are otherwise estimated.
+    pub fn constants(self, constants: Constants) -> Self {
+        Self { constants: Some(constants), ..self }
+    }
+
+    /// Replaces Algorithm 6 by a quasi-Newton method, which needs no constants and has no
+    /// complexity bound. It stops at the same ε-stationarity.
+    pub fn fast(self) -> Self {
+        Self { inner: Inner::Fast, ..self }
+    }
+
+    /// Replaces Algorithm 6 by `solver`, which is given each stage's problem and a point (x, y, z)
+    /// to overwrite with its answer.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::paper::{PenaltyMethod, Stage};
+    /// # let problem = Problem::new(1, 1).upper(|x, y| x[0] * x[0] - y[0]).lower(|x, y| 0.5 * (y[0] - x[0]).powi(2));
+    /// # let problem = problem.x_bounds(-1.0, 1.0).y_bounds(-1.0, 1.0);
+    /// let stages = [1.0, 10.0].map(|rho| Stage::new(rho, 1.0, 1e-6));
+    /// let descent_ascent = PenaltyMethod::sequence(stages).minimax_solver(|minimax, point| {
+    ///     let step = 0.2 / minimax.stage().rho;
+    ///     for _ in 0..2000 {
+    ///         let (_, slope) = minimax.evaluate(point)?;
+    ///         for (i, sign) in [-1.0, -1.0, 1.0].into_iter().enumerate() {
+    ///             point[i] += sign * step * slope[i];
+    ///         }
+    ///         minimax.prox(step, point)?;
+    ///     }
+    ///     Ok(())
+    /// });
+    /// assert!((descent_ascent.solve(&problem)?.x[0] - 0.5).abs() < 1e-6);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    pub fn minimax_solver(
+        self,
+        solver: impl Fn(&mut Subproblem, &mut [f64]) -> Result<(), Error> + Send + Sync + 'static,
+    ) -> Self {
+        Self { inner: Inner::Custom(Arc::new(solver)), ..self }
+    }
+
+    settings_methods!();
+
+    /// Solves `problem`.
+    ///
+    /// # Errors
+    /// A mistake in the problem or the settings, an unbounded domain, or a feature that the paper
+    /// does not cover. Failing to meet the stopping test is no error: see [`Solution::status`].
+    pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
+        Ok(self.report(problem)?.solution)
+    }
+
+    /// As [`Self::solve`], with the witnesses, residuals and constants.
+    ///
+    /// # Errors
+    /// Those of [`Self::solve`].
+    pub fn report(&self, problem: &Problem) -> Result<Report, Error> {
+        let began = Instant::now();
+        let first = self.schedule.first()?;
+        let model = self.settings.model(problem)?;
+        scope::check_form(NAME, &model)?;
+        let diameters =
+            scope::diameters(NAME, &model, "add bounds, or use `Solver`, which needs none")?;
+        if let Some(constants) = self.constants {
+            constants.check()?;
+            if model.lower.count() > 0 && !constants.constrained {
+                let advice = "add them with `Constants::constraints`";
+                return Err(scope::unsupported(
+                    NAME,
+                    "`lower_constraints` without their constants",
+                    advice,
+                ));
+            }
+        }
+        let meter = Meter::new(
+            self.settings.max_evaluations,
+            Meter::deadline(began, self.settings.time_limit),
+        );
+        let watch = self.settings.watch.begin();
+        let mut report = driver::run(self, first, &model, diameters, &meter, &watch)?;
+        (report.solution.evaluations, report.solution.time) =
+            (meter.evaluations(), began.elapsed());
+        watch.print(&report.solution);
+        Ok(report)
+    }
+}

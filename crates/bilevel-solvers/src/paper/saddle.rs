@@ -1,0 +1,33 @@
+//! A minimax problem `min_x max_y h(x, y) + p(x) - q(y)`, as its solvers see it.
+
+use crate::Status;
+use crate::budget::{Halt, Outcome};
+use crate::vector::dot;
+
+/// Ends a run that rounding, a wrong constant or an undefined function keeps from its test.
+pub(super) const STALLED: Halt = Halt::Status(Status::Stalled);
+
+/// Points are x followed by y.
+pub(super) trait Saddle {
+    /// The number of entries in x.
+    fn split(&self) -> usize;
+
+    /// Writes `(∇x h, -∇y h)`, so that both players step against it.
+    fn field(&mut self, v: &[f64], field: &mut [f64]) -> Outcome<()>;
+
+    /// The prox of `step * p` on x, and of `step * q` on y.
+    fn prox(&self, step: f64, v: &mut [f64]);
+
+    /// Notes an iteration that ended at `v`, where the field was last evaluated.
+    fn report(&mut self, v: &[f64], stationarity: f64) -> Outcome<()>;
+}
+
+/// The Euclidean norm, which is the paper's.
+pub(super) fn norm(v: &[f64]) -> f64 {
+    dot(v, v).sqrt()
+}
+
+/// `‖a - b‖²`.
+pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
+}

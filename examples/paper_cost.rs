@@ -1,0 +1,147 @@
+//! Measures, in evaluations, how far the paper's own algorithms get. It prints Markdown.
+//!
+//! `cargo run --release --example paper_cost -- [printed] [dynamic] [fast]`, where none means all.
+
+#[path = "support/families.rs"]
+mod families;
+
+use bilevel::paper::{Constants, PenaltyBound, PenaltyMethod, Report};
+use bilevel::{Error, Problem};
+use families::{Family, Instance};
+
+/// The evaluations allowed on a problem in two variables, and on one of the tables' smallest size.
+const SMALL_BUDGET: u64 = 30_000_000;
+const TABLE_BUDGET: u64 = 3_000_000;
+const TABLES: [(u8, Family); 2] = [(1, Family::Qp), (2, Family::Lp)];
+
+fn heading(columns: &[&str]) {
+    println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+/// Algorithms 2 and 4 as ε shrinks, on problems whose constants are exact and whose x* is 1/2.
+fn printed() -> Result<(), Error> {
+    let leader = Problem::new(1, 1)
+        .upper(|x, y| 0.5 * (x[0] * x[0] - y[0]))
+        .x_bounds(0.0, 1.0)
+        .y_bounds(-1.0, 1.5);
+    let copying = leader.clone().lower(|x, y| 0.5 * (y[0] - x[0]).powi(2));
+    let capped = leader.lower(|_, y| -0.25 * y[0]).lower_constraints(|x, y| [0.25 * (y[0] - x[0])]);
+    let cases = [
+        (2, copying, Constants::new(1.0, 2.0), 2.0),
+        (4, capped, Constants::new(1.0, 0.0).constraints(0.0, 0.125f64.sqrt(), 0.5), 0.625),
+    ];
+    heading(&["Algorithm", "ε", "Status", "Gradients", "Theorem's bound", "Largest residual", "x"]);
+    for (algorithm, problem, constants, lower_range) in cases {
+        for divisor in (2..).map(|k| 1 << k) {
+            let epsilon = 1.0 / f64::from(divisor);
+            let Report { solution, gradients, residuals, finished_stages, .. } =
+                PenaltyMethod::new(epsilon)
+                    .constants(constants)
+                    .max_evaluations(SMALL_BUDGET)
+                    .report(&problem)?;
+            // f_low = -3/4 and f* = -1/8, and f is at most 0 at the initial point.
+            let (start_excess, optimal_excess) = (0.75, 0.625);
+            let theorem = PenaltyBound {
+                epsilon,
+                constants,
+                x_diameter: 1.0,
+                y_diameter: 2.5,
+                start_excess,
+                optimal_excess,
+                lower_range,
+            };
+            let (status, bound, x) =
+                (solution.status, 10f64.powf(theorem.log10_operations()?), solution.x[0]);
+            let largest = if finished_stages > 0 {
+                format!("{:.1e}", residuals.max())
+            } else {
+                String::new()
+            };
+            println!(
+                "| {algorithm} | 1/{divisor} | {status:?} | {gradients} | {bound:.0e} | {largest} | {x:.3} |"
+            );
+            if finished_stages == 0 {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Section 4's variants over Algorithm 6, stage by stage, on seed 0 of each table's smallest row.
+fn dynamic() -> Result<(), Error> {
+    heading(&["Table", "ρ", "Stage", "Evaluations so far", "Objective"]);
+    for (table, family) in TABLES {
+        let instance = Instance::new(family, 100, 0);
+        let method = PenaltyMethod::dynamic(1e-4).max_evaluations(TABLE_BUDGET).record_history();
+        let Report { solution, stage, finished_stages, .. } = method.report(&instance.problem())?;
+        let ends = solution.history.chunk_by(|a, b| a.penalty == b.penalty).filter_map(<[_]>::last);
+        for end in ends.take(finished_stages) {
+            println!(
+                "| {table} | {} | finished | {} | {:.2} |",
+                end.penalty, end.evaluations, end.objective
+            );
+        }
+        let (status, evaluations) = (solution.status, solution.evaluations.total());
+        println!(
+            "| {table} | {} | {status:?} | {evaluations} | {:.2} |",
+            stage.rho, solution.objective
+        );
+    }
+    Ok(())
+}
+
+/// The same variants over the fast solver, on all ten instances of each table's smallest row.
+fn fast() -> Result<(), Error> {
+    heading(&[
+        "Table",
+        "Seed",
+        "Status",
+        "Last ρ",
+        "Evaluations",
+        "Objective",
+        "Stationarity",
+        "Rounding",
+        "Gap",
+        "Violation",
+    ]);
+    for (table, family) in TABLES {
+        for seed in 0..10 {
+            let instance = Instance::new(family, 100, seed);
+            let method = PenaltyMethod::dynamic(1e-4).fast().max_evaluations(TABLE_BUDGET);
+            let Report { solution, stage, residuals, rounding, .. } =
+                method.report(&instance.problem())?;
+            let (status, evaluations, objective) =
+                (solution.status, solution.evaluations.total(), solution.objective);
+            let measures = [
+                residuals.stationarity.max(residuals.z_stationarity),
+                rounding,
+                residuals.gap,
+                residuals.y_violation,
+            ];
+            let measures = measures.map(|measure| format!("{measure:.1e}")).join(" | ");
+            println!(
+                "| {table} | {seed} | {status:?} | {} | {evaluations} | {objective:.2} | {measures} |",
+                stage.rho
+            );
+        }
+    }
+    Ok(())
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let named: Vec<String> = std::env::args().skip(1).collect();
+    for part in if named.is_empty() {
+        ["printed", "dynamic", "fast"].map(String::from).into()
+    } else {
+        named
+    } {
+        match part.as_str() {
+            "printed" => printed()?,
+            "dynamic" => dynamic()?,
+            "fast" => fast()?,
+            _ => return Err("usage: paper_cost [printed] [dynamic] [fast]".into()),
+        }
+    }
+    Ok(())
+}

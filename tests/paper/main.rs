@@ -1,0 +1,13 @@
+//! The paper's theorems, on small problems whose constants and solutions have closed forms.
+
+#[path = "../../examples/support/families.rs"]
+mod families;
+
+mod bounds;
+mod dynamic;
+mod hypergradient;
+mod ideal;
+mod minimax;
+mod practical;
+mod problems;
+mod residuals;
