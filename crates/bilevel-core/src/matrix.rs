@@ -103,6 +103,14 @@ impl Matrix {
         self.cols
     }
 
+    pub(crate) fn is_dense(&self) -> bool {
+        matches!(*self.storage, Storage::Dense(_))
+    }
+
+    pub(crate) fn shares_entries(&self, other: &Matrix) -> bool {
+        Arc::ptr_eq(&self.storage, &other.storage)
+    }
+
     /// The cost of one product in dense multiply-adds, roughly.
     pub(crate) fn work(&self) -> usize {
         match &*self.storage {

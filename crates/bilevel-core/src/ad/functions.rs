@@ -1,6 +1,7 @@
 //! The elementary functions of [`Var`], each with its first two derivatives.
 
 use super::Var;
+use super::softplus::softplus;
 use super::tape::FOREIGN;
 use std::f64::consts::{LN_2, LN_10};
 
@@ -32,15 +33,15 @@ macro_rules! predicates {
     )*};
 }
 
-/// `ln(1 + eˣ)` and its first two derivatives, without overflow.
-#[inline]
-pub(super) fn softplus(x: f64) -> (f64, f64, f64) {
-    let small = (-x.abs()).exp();
-    let sum = 1.0 + small;
-    let share = 1.0 / sum;
-    // `ln` is much cheaper than `ln_1p`; the second term restores what rounding took from `sum`.
-    let tail = sum.ln() + (small - (sum - 1.0)) * share;
-    (x.max(0.0) + tail, if x >= 0.0 { share } else { small * share }, small * share * share)
+/// Piecewise constant functions.
+macro_rules! steps {
+    ($($name:ident)*) => {$(
+        #[doc = concat!("As [`f64::", stringify!($name), "`]. The result is a constant.")]
+        #[inline]
+        pub fn $name(self) -> Var {
+            Var::constant(self.value.$name())
+        }
+    )*};
 }
 
 impl Var {
@@ -71,17 +72,14 @@ impl Var {
         to_degrees => 1.0_f64.to_degrees(), 0.0;
         to_radians => 1.0_f64.to_radians(), 0.0;
         fract => 1.0, 0.0;
-        floor => 0.0, 0.0;
-        ceil => 0.0, 0.0;
-        round => 0.0, 0.0;
-        trunc => 0.0, 0.0;
-        signum => 0.0, 0.0;
     }
+
+    steps! { floor ceil round trunc signum }
 
     predicates! { is_nan is_finite is_infinite is_normal is_sign_positive is_sign_negative }
 
     /// `ln(1 + eˣ)`, a smooth `max(x, 0)`, without overflow.
-    #[inline]
+    #[inline(always)]
     pub fn softplus(self) -> Var {
         self.chain(softplus(self.value))
     }
@@ -94,18 +92,16 @@ impl Var {
     }
 
     /// As [`f64::powi`].
-    #[inline]
+    #[inline(always)]
     pub fn powi(self, n: i32) -> Var {
         let (x, p) = (self.value, f64::from(n));
-        match n {
-            0 => Var::constant(1.0),
-            1 => self,
-            2 => self.chain((x * x, 2.0 * x, 2.0)),
-            _ => {
-                let power = |less: i32| x.powi(n.saturating_sub(less));
-                self.chain((power(0), p * power(1), p * (p - 1.0) * power(2)))
-            }
-        }
+        let power = |less: i32| x.powi(n.saturating_sub(less));
+        self.chain(match n {
+            0 => (1.0, 0.0, 0.0),
+            1 => (x, 1.0, 0.0),
+            2 => (x * x, 2.0 * x, 2.0),
+            _ => (power(0), p * power(1), p * (p - 1.0) * power(2)),
+        })
     }
 
     /// As [`f64::powf`]. The exponent may be a `Var` too.
@@ -115,6 +111,9 @@ impl Var {
         let (x, p) = (self.value, exponent.value);
         if !exponent.is_constant() && x != 0.0 {
             return (exponent * self.ln()).exp().with_value(x.powf(p));
+        }
+        if self.is_constant() {
+            return Var::constant(x.powf(p));
         }
         // A zero factor wins over the infinite power of zero beside it.
         let term =
@@ -181,10 +180,11 @@ impl Var {
         if self.is_sign_negative() == sign.into().is_sign_negative() { self } else { -self }
     }
 
-    /// Skips a NaN as `f64` does, but never the NaN that marks a misuse.
+    /// Skips a NaN as `f64` does, but never one that marks a misuse.
     #[inline]
     fn unless(self, beaten: bool, other: Var) -> Var {
-        let replace = beaten || self.is_nan() || other.epoch == FOREIGN;
-        if replace && self.epoch != FOREIGN { other } else { self }
+        let marks = |var: Var| var.is_nan() && var.epoch == FOREIGN;
+        let replace = beaten || self.is_nan() || marks(other);
+        if replace && !marks(self) { other } else { self }
     }
 }

@@ -13,16 +13,23 @@ pub(super) fn times(factor: f64, value: f64) -> f64 {
 
 /// `target += lanes * slope`, where a zero lane wins over an infinite slope.
 #[inline(always)]
-pub(super) fn add<const L: usize>(target: &mut Lanes<L>, lanes: Lanes<L>, slope: f64) {
+pub(super) fn add<const L: usize>(target: &mut Lanes<L>, lanes: &Lanes<L>, slope: f64) {
+    // A copy cannot overlap `lanes`, which lets the compiler use vector instructions.
+    let mut total = *target;
     if L > 1 && slope.is_finite() {
-        (0..L).for_each(|k| target[k] += lanes[k] * slope);
+        for k in 0..L {
+            total[k] += lanes[k] * slope;
+        }
     } else {
-        (0..L).for_each(|k| target[k] += times(lanes[k], slope));
+        for k in 0..L {
+            total[k] += times(lanes[k], slope);
+        }
     }
+    *target = total;
 }
 
 /// `targetᵢ += lanes * slopeᵢ`.
-pub(super) fn add_each<const L: usize>(target: &mut [Lanes<L>], lanes: Lanes<L>, slopes: &[f64]) {
+pub(super) fn add_each<const L: usize>(target: &mut [Lanes<L>], lanes: &Lanes<L>, slopes: &[f64]) {
     target.iter_mut().zip(slopes).for_each(|(target, &slope)| add(target, lanes, slope));
 }
 
@@ -32,10 +39,8 @@ pub(super) fn add_scaled<const L: usize>(
     factor: f64,
     source: &[Lanes<L>],
 ) {
-    if factor != 0.0 {
-        let pairs = target.as_flattened_mut().iter_mut().zip(source.as_flattened());
-        pairs.for_each(|(target, &source)| *target += times(source, factor));
-    }
+    let pairs = target.as_flattened_mut().iter_mut().zip(source.as_flattened());
+    pairs.for_each(|(target, &source)| *target += times(source, factor));
 }
 
 /// `Σ lanesᵢ slopeᵢ`.
@@ -48,10 +53,19 @@ pub(super) fn weighted_sum<const L: usize>(lanes: &[Lanes<L>], slopes: &[f64]) -
         }
     }
     let mut total = [0.0; L];
-    lanes.iter().zip(slopes).for_each(|(&lanes, &slope)| add(&mut total, lanes, slope));
+    lanes.iter().zip(slopes).for_each(|(lanes, &slope)| add(&mut total, lanes, slope));
     total
 }
 
 pub(super) fn is_zero<const L: usize>(slots: &[Lanes<L>]) -> bool {
     slots.as_flattened().iter().all(|&v| v == 0.0)
+}
+
+/// `len` slots of `store` that start on a cache line, where faer's kernels run up to 1.4x faster.
+/// They keep their contents as long as `store` need not grow.
+pub(super) fn aligned<const L: usize>(store: &mut Vec<f64>, len: usize) -> &mut [Lanes<L>] {
+    const LINE: usize = 8;
+    store.resize(store.len().max(len * L + LINE), 0.0);
+    let skip = store.as_ptr().align_offset(LINE * size_of::<f64>()).min(LINE);
+    store[skip..][..len * L].as_chunks_mut().0
 }

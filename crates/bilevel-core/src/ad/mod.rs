@@ -3,11 +3,16 @@
 //! Running a closure writes a tape of local first and second derivatives. Sweeps over that tape
 //! give gradients and Hessian-vector products. Each point is recorded anew, so branches and
 //! captured state behave as they do on `f64`.
+//!
+//! Only steps that join several slots of the tape are written. A `Var` carries the derivatives of
+//! whatever has been done to one slot alone, so a sum of element-wise terms is a single step.
 
 mod functions;
 mod lanes;
+mod memo;
 mod operators;
 mod recording;
+mod softplus;
 mod sweep;
 mod tape;
 mod traits;

@@ -1,40 +1,36 @@
 //! Arithmetic on [`Var`]: with `f64` on either side, on references, and over iterators.
 
 use super::Var;
-use super::tape::{self, Kind, Misuse};
+use super::{tape, vector};
 use std::iter::{Product, Sum};
 use std::ops::*;
 
-#[inline]
+#[inline(always)]
 fn add(a: Var, b: Var) -> Var {
-    let value = a.value + b.value;
-    match (a.is_constant(), b.is_constant()) {
-        (_, true) => a.with_value(value),
-        (true, _) => b.with_value(value),
-        _ => a.combine(b, value, 1.0, 1.0, 0.0),
-    }
+    Var::combine(a, b, a.value + b.value, [1.0, 1.0], [0.0; 3])
 }
 
-#[inline]
+#[inline(always)]
 fn sub(a: Var, b: Var) -> Var {
-    let value = a.value - b.value;
-    if b.is_constant() { a.with_value(value) } else { a.combine(b, value, 1.0, -1.0, 0.0) }
+    Var::combine(a, b, a.value - b.value, [1.0, -1.0], [0.0; 3])
 }
 
-#[inline]
+#[inline(always)]
 fn mul(a: Var, b: Var) -> Var {
-    a.combine(b, a.value * b.value, b.value, a.value, 1.0)
+    Var::combine(a, b, a.value * b.value, [b.value, a.value], [0.0, 1.0, 0.0])
 }
 
-#[inline]
+#[inline(always)]
 fn div(a: Var, b: Var) -> Var {
-    mul(a, b.recip()).with_value(a.value / b.value)
+    let (value, da) = (a.value / b.value, 1.0 / b.value);
+    let db = -value * da;
+    Var::combine(a, b, value, [da, db], [0.0, -da * da, -2.0 * db * da])
 }
 
-#[inline]
+#[inline(always)]
 fn rem(a: Var, b: Var) -> Var {
     let value = a.value % b.value;
-    a.combine(b, value, 1.0, -((a.value - value) / b.value).round(), 0.0)
+    Var::combine(a, b, value, [1.0, -((a.value - value) / b.value).round()], [0.0; 3])
 }
 
 macro_rules! operator {
@@ -74,7 +70,7 @@ impl Neg for Var {
     type Output = Var;
     #[inline]
     fn neg(self) -> Var {
-        self.chain((-self.value, -1.0, 0.0))
+        Var { value: -self.value, slope: -self.slope, curvature: -self.curvature, ..self }
     }
 }
 
@@ -86,37 +82,16 @@ impl Neg for &Var {
     }
 }
 
-/// Terms gathered for each sum node. The iterator may record too, so it cannot run while the
-/// tape is borrowed.
-const CHUNK: usize = 64;
-
-fn sum_node(slots: &[u32], epoch: u32) -> Var {
-    let node = tape::with_active(|tape| {
-        (tape.epoch == epoch).then(|| {
-            let start = tape.terms.len();
-            tape.terms.extend_from_slice(slots);
-            tape.push_op(Kind::Sum { terms: start..tape.terms.len() }, 1, 0.0)
-        })
-    });
-    node.flatten().unwrap_or_else(|| tape::misuse(Misuse::ForeignVar))
-}
-
 impl Sum for Var {
+    #[inline]
     fn sum<I: Iterator<Item = Var>>(terms: I) -> Var {
-        let (mut value, mut slots, mut count, mut epoch) = (0.0, [0; CHUNK], 0, tape::CONSTANT);
-        for term in terms {
-            value += term.value;
-            if term.is_constant() {
-                continue;
-            }
-            if count == CHUNK {
-                (slots[0], count) = (sum_node(&slots, epoch).slot, 1);
-            }
-            epoch = if count == 0 || term.epoch == epoch { term.epoch } else { tape::FOREIGN };
-            slots[count] = term.slot;
-            count += 1;
-        }
-        if count == 0 { Var::constant(value) } else { sum_node(&slots[..count], epoch) + value }
+        // The iterator may record too, so its terms wait in a buffer of their own.
+        let mut buffer = tape::with_active(|tape| tape.spare.pop()).flatten().unwrap_or_default();
+        buffer.extend(terms);
+        let total = vector::sum(&buffer);
+        buffer.clear();
+        tape::with_active(|tape| tape.spare.push(buffer));
+        total
     }
 }
 

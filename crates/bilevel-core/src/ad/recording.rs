@@ -1,7 +1,8 @@
 //! One recorded evaluation of a vector function, and the derivatives that it gives.
 
 use super::Var;
-use super::lanes::Lanes;
+use super::lanes::{Lanes, aligned};
+use super::memo::Memo;
 use super::tape::{self, Misuse, Tape};
 use crate::threads::Threads;
 use std::cell::Cell;
@@ -9,12 +10,8 @@ use std::slice::ChunksExactMut;
 
 /// What one scalar node costs, in the multiply-adds of a matrix product.
 const NODE_WORK: usize = 32;
-/// Directions in one batched sweep: enough to fill the tiles of a matrix-matrix kernel.
-const BATCH: usize = 16;
-/// Fewer directions than this are cheaper one by one.
-const SMALLEST_BATCH: usize = 4;
-/// The longest tape that is swept in batches, whose lanes then take 32 MiB.
-const BATCH_SLOTS: usize = 1 << 17;
+/// The most lanes, over all slots, in a sweep along several directions: 64 MiB in its two buffers.
+const BATCH_ENTRIES: usize = 1 << 22;
 
 /// The arguments to differentiate by. The others are constants, and leave no trace on the tape.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -37,39 +34,9 @@ pub(crate) struct Recording {
     /// How many leading inputs are constants.
     fixed: usize,
     adjoint: Vec<Lanes<1>>,
-    single: Directions<1>,
-    batch: Directions<BATCH>,
-}
-
-/// How every slot's value and adjoint change along `L` directions.
-#[derive(Default)]
-struct Directions<const L: usize> {
-    tangent: Vec<Lanes<L>>,
-    change: Vec<Lanes<L>>,
-}
-
-impl<const L: usize> Directions<L> {
-    /// Sweeps along the unit vectors of at most `L` inputs, and writes a column for each.
-    fn columns(
-        &mut self,
-        (tape, adjoint, outputs): (&Tape, &[f64], &[Var]),
-        variables: &[usize],
-        columns: &mut ChunksExactMut<f64>,
-    ) {
-        self.tangent.resize(tape.slots, [0.0; L]);
-        self.tangent[..=tape.inputs].fill([0.0; L]);
-        variables.iter().enumerate().for_each(|(lane, i)| self.tangent[1 + i][lane] = 1.0);
-        tape.forward(&mut self.tangent);
-        seed(&mut self.change, tape, &[], &[]);
-        tape.reverse_along(adjoint, &self.tangent, &mut self.change);
-        for (lane, column) in (0..variables.len()).zip(columns) {
-            let (changes, slopes) = column.split_at_mut(tape.inputs);
-            changes.iter_mut().zip(&self.change[1..]).for_each(|(to, from)| *to = from[lane]);
-            for (slope, output) in slopes.iter_mut().zip(outputs.iter().skip(1)) {
-                *slope = self.tangent[output.slot as usize][lane];
-            }
-        }
-    }
+    /// How every slot's value and adjoint change along the last directions.
+    tangent: Vec<f64>,
+    change: Vec<f64>,
 }
 
 impl Recording {
@@ -95,19 +62,23 @@ impl Recording {
         for part in [x, y] {
             match self.inputs.len().checked_sub(self.fixed) {
                 None => self.inputs.extend(part.iter().map(|&value| Var::constant(value))),
-                Some(before) => {
-                    let (first, epoch) = (before as u32 + 1, tape.epoch);
-                    let var = |(i, &value)| Var { value, slot: first + i as u32, epoch };
-                    self.inputs.extend(part.iter().enumerate().map(var));
-                }
+                Some(before) => self.inputs.extend(Var::run(before as u32 + 1, tape.epoch, part)),
             }
+            tape.data.extend_from_slice(part);
         }
+        let addresses = self.inputs.as_ptr_range();
+        tape.arguments = (addresses.start.addr()..addresses.end.addr(), self.fixed);
         self.outputs.clear();
         let (x, y) = self.inputs.split_at(x.len());
         let result = tape::activate(&mut self.tape, || function(x, y, &mut self.outputs));
 
         let tape = self.tape.get_or_insert_default();
-        self.outputs.iter_mut().for_each(|output| output.slot = tape.admit(*output));
+        for output in &mut self.outputs {
+            output.slot = match tape.admit(*output).slot {
+                slot if slot == 0 || output.is_plain() => slot,
+                _ => tape.push_copy(*output).slot,
+            };
+        }
         match tape.misuse {
             Some(misuse) => Err(misuse),
             None if tape.slots > u32::MAX as usize => Err(Misuse::TooLarge(tape.slots)),
@@ -132,6 +103,13 @@ impl Recording {
         self.inputs.iter().map(|input| input.value)
     }
 
+    /// Ends the use of this recording, so that its memory does not keep a user's matrices alive.
+    fn release_matrices(&mut self) {
+        let tape = self.tape.get_or_insert_default();
+        tape.ops.clear();
+        tape.memos.iter_mut().for_each(Memo::forget);
+    }
+
     /// Whether the tape lacks second derivatives.
     pub fn is_opaque(&self) -> bool {
         self.tape.as_ref().is_some_and(|tape| tape.opaque)
@@ -139,16 +117,19 @@ impl Recording {
 
     /// The cost of one pass over the tape, in multiply-adds, roughly.
     pub fn work(&self) -> usize {
-        let of =
-            |tape: &Tape| tape.work + NODE_WORK * (tape.nodes.len() + tape.ops.len()) + tape.slots;
+        let of = |tape: &Tape| {
+            let steps = tape.nodes.len() + tape.ops.len() + tape.terms.len();
+            tape.work + NODE_WORK * steps + tape.slots
+        };
         self.tape.as_deref().map_or(0, of)
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ` by the inputs that are not fixed.
     pub fn gradient(&mut self, weights: &[f64]) -> &[f64] {
         let tape = self.tape.get_or_insert_default();
-        seed(&mut self.adjoint, tape, &self.outputs, weights);
-        tape.reverse(&mut self.adjoint);
+        self.adjoint.resize(tape.slots, [0.0]);
+        seed(&mut self.adjoint, &self.outputs, weights);
+        tape.reverse(&mut self.adjoint, None);
         self.last_gradient()
     }
 
@@ -160,44 +141,68 @@ impl Recording {
     /// How the last gradient changes as the inputs move along `direction` and its weights along
     /// `shift`. The change of the outputs goes to `slopes`.
     pub fn curvature(&mut self, direction: &[f64], shift: &[f64], slopes: &mut [f64]) -> &[f64] {
-        let tape = self.tape.get_or_insert_default();
-        let Directions { tangent, change } = &mut self.single;
-        tangent.resize(tape.slots, [0.0]);
-        tangent[1..=tape.inputs].as_flattened_mut().copy_from_slice(direction);
-        tape.forward(tangent);
-        for (slope, output) in slopes.iter_mut().zip(&self.outputs) {
-            [*slope] = tangent[output.slot as usize];
-        }
-        seed(change, tape, &self.outputs, shift);
-        tape.reverse_along(self.adjoint.as_flattened(), tangent, change);
-        change[1..=tape.inputs].as_flattened()
+        let aim = |inputs: &mut [Lanes<1>]| inputs.as_flattened_mut().copy_from_slice(direction);
+        let (change, outputs) = self.sweep(aim, shift);
+        slopes.iter_mut().zip(outputs).for_each(|(slope, output)| [*slope] = *output);
+        change.as_flattened()
     }
 
     /// For each of `variables`, fills a column with the change of the last gradient along that
     /// input, followed by the slopes of the outputs after the first.
-    pub fn hessian_columns(&mut self, variables: &[usize], mut columns: ChunksExactMut<f64>) {
-        let tape = &**self.tape.get_or_insert_default();
-        let recorded = (tape, self.adjoint.as_flattened(), &self.outputs[..]);
-        for batch in variables.chunks(BATCH) {
-            if batch.len() >= SMALLEST_BATCH && tape.slots <= BATCH_SLOTS {
-                self.batch.columns(recorded, batch, &mut columns);
-            } else {
-                batch.iter().for_each(|&i| self.single.columns(recorded, &[i], &mut columns));
-            }
+    pub fn hessian_columns(&mut self, mut variables: &[usize], mut columns: ChunksExactMut<f64>) {
+        let room = BATCH_ENTRIES / self.adjoint.len().max(1);
+        while !variables.is_empty() {
+            // A batch is worth its cost when it is about half full.
+            variables = match variables.len() {
+                17.. if room >= 32 => self.batch::<32>(variables, &mut columns),
+                3.. if room >= 8 => self.batch::<8>(variables, &mut columns),
+                _ => self.batch::<1>(variables, &mut columns),
+            };
         }
+    }
+
+    /// Fills the columns of the first `L` of `variables`, and returns the others.
+    fn batch<'v, const L: usize>(
+        &mut self,
+        variables: &'v [usize],
+        columns: &mut ChunksExactMut<f64>,
+    ) -> &'v [usize] {
+        let (now, later) = variables.split_at(L.min(variables.len()));
+        let aim = |inputs: &mut [Lanes<L>]| {
+            inputs.fill([0.0; L]);
+            now.iter().enumerate().for_each(|(lane, &i)| inputs[i][lane] = 1.0);
+        };
+        let (change, outputs) = self.sweep(aim, &[]);
+        for (lane, column) in (0..now.len()).zip(columns) {
+            let (top, bottom) = column.split_at_mut(change.len());
+            top.iter_mut().zip(change).for_each(|(to, from)| *to = from[lane]);
+            bottom.iter_mut().zip(outputs.clone().skip(1)).for_each(|(to, from)| *to = from[lane]);
+        }
+        later
+    }
+
+    /// The changes of the last gradient, and of the outputs, along the directions that `aim` sets.
+    fn sweep<const L: usize>(
+        &mut self,
+        aim: impl FnOnce(&mut [Lanes<L>]),
+        shift: &[f64],
+    ) -> (&[Lanes<L>], impl Iterator<Item = &Lanes<L>> + Clone) {
+        let tape = self.tape.get_or_insert_default();
+        let tangent = aligned(&mut self.tangent, tape.slots);
+        tangent[0] = [0.0; L];
+        aim(&mut tangent[1..=tape.inputs]);
+        tape.forward(tangent);
+        let (tangent, change) = (&*tangent, aligned(&mut self.change, tape.slots));
+        seed(change, &self.outputs, shift);
+        tape.reverse(change, Some((self.adjoint.as_flattened(), tangent)));
+        (&change[1..=tape.inputs], self.outputs.iter().map(|output| &tangent[output.slot as usize]))
     }
 }
 
-fn seed<const L: usize>(
-    adjoint: &mut Vec<Lanes<L>>,
-    tape: &Tape,
-    outputs: &[Var],
-    weights: &[f64],
-) {
-    adjoint.clear();
-    adjoint.resize(tape.slots, [0.0; L]);
+fn seed<const L: usize>(flow: &mut [Lanes<L>], outputs: &[Var], weights: &[f64]) {
+    flow.as_flattened_mut().fill(0.0);
     for (output, weight) in outputs.iter().zip(weights) {
-        adjoint[output.slot as usize][0] += weight;
+        flow[output.slot as usize][0] += weight;
     }
 }
 
@@ -215,6 +220,7 @@ fn differentiate<R>(
     let mut recording = SPARE.take().unwrap_or_default();
     let recorded = recording.record((point, &[]), Wrt::Both, |v, _, out| out.push(function(v)));
     let result = recorded.ok().and_then(|()| read(&mut recording));
+    recording.release_matrices();
     SPARE.set(Some(recording));
     result
 }

@@ -1,4 +1,4 @@
-//! The three passes over a tape: adjoints, tangents, and tangents of adjoints.
+//! The passes over a tape: forward for tangents, and back for adjoints or their changes.
 //!
 //! Each slot holds `L` lanes, so that one pass can serve `L` directions.
 //!
@@ -6,7 +6,7 @@
 //! slope (`sqrt` at 0) out of derivatives that do not depend on it.
 
 use super::lanes::{Lanes, add, add_each, add_scaled, is_zero, weighted_sum};
-use super::tape::{Kind, Node, Op, Tape};
+use super::tape::{Kind, Node, Op, Operand, Partial, Tape};
 use crate::matrix::Side;
 use std::ops::Range;
 
@@ -20,47 +20,14 @@ impl Tape {
         (&self.nodes[start..self.ops.get(index).map_or(self.nodes.len(), |op| op.nodes)], slot)
     }
 
-    fn data(&self, start: usize, part: usize, like: &Range<usize>) -> &[f64] {
-        &self.data[start + part * like.len()..][..like.len()]
-    }
-
-    /// Carries `adjoint` from the outputs back to the inputs.
-    pub fn reverse(&self, adjoint: &mut [Lanes<1>]) {
-        for index in (0..=self.ops.len()).rev() {
-            if let Some(op) = self.ops.get(index) {
-                self.reverse_op(op, adjoint);
-            }
-            let (nodes, first) = self.run(index);
-            for (i, node) in nodes.iter().enumerate().rev() {
-                node.reverse(adjoint[first + i], adjoint);
-            }
-        }
-    }
-
-    fn reverse_op<const L: usize>(&self, op: &Op, adjoint: &mut [Lanes<L>]) {
-        let (earlier, rest) = adjoint.split_at_mut(op.output.start);
-        let output = &rest[..op.output.len()];
-        if is_zero(output) {
-            return;
-        }
-        match &op.kind {
-            Kind::Product { matrix, input } => {
-                let target = &mut earlier[input.clone()];
-                matrix.add_product(Side::Adjoint, output, target, &self.threads);
-            }
-            Kind::Dot { a, b, data } => {
-                add_each(&mut earlier[a.clone()], output[0], self.data(*data, 1, b));
-                add_each(&mut earlier[b.clone()], output[0], self.data(*data, 0, a));
-            }
-            Kind::Reduce { input, data, .. } => {
-                add_each(&mut earlier[input.clone()], output[0], self.data(*data, 0, input));
-            }
-            Kind::Sum { terms } => {
-                for &term in &self.terms[terms.clone()] {
-                    add(&mut earlier[term as usize], output[0], 1.0);
-                }
-            }
-        }
+    /// Each side of an inner product that varies, with the other side and a factor.
+    fn sides<'o>(
+        a: &'o Operand,
+        b: &'o Operand,
+    ) -> impl Iterator<Item = (Range<usize>, &'o Operand, f64)> {
+        let (count, factor) = if a == b { (1, 2.0) } else { (2, 1.0) };
+        let sides = [(a.slots.clone(), b, factor), (b.slots.clone(), a, factor)];
+        sides.into_iter().take(count).filter(|(slots, ..)| !slots.is_empty())
     }
 
     /// Carries `tangent` from the inputs to every slot.
@@ -68,10 +35,7 @@ impl Tape {
         for index in 0..=self.ops.len() {
             let (nodes, first) = self.run(index);
             for (i, node) in nodes.iter().enumerate() {
-                let mut total = [0.0; L];
-                add(&mut total, tangent[node.a as usize], node.da);
-                add(&mut total, tangent[node.b as usize], node.db);
-                tangent[first + i] = total;
+                tangent[first + i] = gather(&[node.a, node.b], tangent);
             }
             if let Some(op) = self.ops.get(index) {
                 self.forward_op(op, tangent);
@@ -82,89 +46,121 @@ impl Tape {
     fn forward_op<const L: usize>(&self, op: &Op, tangent: &mut [Lanes<L>]) {
         let (earlier, rest) = tangent.split_at_mut(op.output.start);
         let output = &mut rest[..op.output.len()];
-        let of = |slots: &Range<usize>| &earlier[slots.clone()];
-        output.fill([0.0; L]);
         match &op.kind {
             Kind::Product { matrix, input } => {
-                if !is_zero(of(input)) {
-                    matrix.add_product(Side::Forward, of(input), output, &self.threads);
+                output.as_flattened_mut().fill(0.0);
+                if !is_zero(&earlier[input.clone()]) {
+                    matrix.add_product(
+                        Side::Forward,
+                        &earlier[input.clone()],
+                        output,
+                        &self.threads,
+                    );
                 }
             }
-            Kind::Dot { a, b, data } => {
-                output[0] = weighted_sum(of(a), self.data(*data, 1, b));
-                add(&mut output[0], weighted_sum(of(b), self.data(*data, 0, a)), 1.0);
-            }
-            Kind::Reduce { input, data, .. } => {
-                output[0] = weighted_sum(of(input), self.data(*data, 0, input))
-            }
-            Kind::Sum { terms } => {
-                let mut total = [0.0; L];
-                for &term in &self.terms[terms.clone()] {
-                    add(&mut total, earlier[term as usize], 1.0);
+            Kind::Dot(a, b) => {
+                output[0] = [0.0; L];
+                for (slots, other, factor) in Self::sides(a, b) {
+                    let total = weighted_sum(&earlier[slots], &self.data[other.values.clone()]);
+                    add(&mut output[0], &total, factor);
                 }
-                output[0] = total;
+            }
+            Kind::Sum(terms) => output[0] = gather(&self.terms[terms.clone()], earlier),
+        }
+    }
+
+    /// Carries `flow` from the outputs back to the inputs.
+    ///
+    /// Without `along`, that gives adjoints. With such adjoints and a tangent, each step also adds
+    /// its own curvature, which gives the change of the adjoints along the tangent.
+    #[inline(always)]
+    pub fn reverse<const L: usize>(
+        &self,
+        flow: &mut [Lanes<L>],
+        along: Option<(&[f64], &[Lanes<L>])>,
+    ) {
+        let bend = |slot: usize| {
+            along.map(|(adjoint, tangent)| (adjoint[slot], tangent)).filter(|bend| bend.0 != 0.0)
+        };
+        for index in (0..=self.ops.len()).rev() {
+            if let Some(op) = self.ops.get(index) {
+                self.reverse_op(op, flow, op.output.clone().next().and_then(bend));
+            }
+            let (nodes, first) = self.run(index);
+            for (i, &Node { a, b, mixed }) in nodes.iter().enumerate().rev() {
+                let (incoming, bend) = (flow[first + i], bend(first + i));
+                scatter(&[a, b], &incoming, bend, flow);
+                if let Some((weight, tangent)) = bend.filter(|_| mixed != 0.0) {
+                    add(&mut flow[a.slot as usize], &tangent[b.slot as usize], weight * mixed);
+                    add(&mut flow[b.slot as usize], &tangent[a.slot as usize], weight * mixed);
+                }
             }
         }
     }
 
-    /// Differentiates the sweep that gave `adjoint` along `tangent`, into `change`.
-    pub fn reverse_along<const L: usize>(
-        &self,
-        adjoint: &[f64],
-        tangent: &[Lanes<L>],
-        change: &mut [Lanes<L>],
-    ) {
-        for index in (0..=self.ops.len()).rev() {
-            if let Some(op) = self.ops.get(index) {
-                self.reverse_op(op, change);
-                self.bend_op(op, adjoint, tangent, change);
+    fn reverse_op<const L: usize>(&self, op: &Op, flow: &mut [Lanes<L>], bend: Bend<L>) {
+        let (earlier, rest) = flow.split_at_mut(op.output.start);
+        let output = &rest[..op.output.len()];
+        let idle = is_zero(output);
+        match &op.kind {
+            Kind::Product { matrix, input } if !idle => {
+                matrix.add_product(
+                    Side::Adjoint,
+                    output,
+                    &mut earlier[input.clone()],
+                    &self.threads,
+                );
             }
-            let (nodes, first) = self.run(index);
-            for (i, node) in nodes.iter().enumerate().rev() {
-                node.reverse(change[first + i], change);
-                let (weight, a, b) = (adjoint[first + i], node.a as usize, node.b as usize);
-                if node.dd != 0.0 && weight != 0.0 {
-                    add(&mut change[a], tangent[b], weight * node.dd);
-                    if a != b {
-                        add(&mut change[b], tangent[a], weight * node.dd);
+            Kind::Dot(a, b) => {
+                for (slots, other, factor) in Self::sides(a, b) {
+                    let target = &mut earlier[slots];
+                    if !idle {
+                        let incoming = output[0].map(|lane| factor * lane);
+                        add_each(target, &incoming, &self.data[other.values.clone()]);
+                    }
+                    if let Some((weight, tangent)) = bend {
+                        add_scaled(target, factor * weight, &tangent[other.slots.clone()]);
                     }
                 }
             }
-        }
-    }
-
-    /// Adds an operation's own curvature along `tangent`.
-    fn bend_op<const L: usize>(
-        &self,
-        op: &Op,
-        adjoint: &[f64],
-        tangent: &[Lanes<L>],
-        change: &mut [Lanes<L>],
-    ) {
-        match &op.kind {
-            Kind::Dot { a, b, .. } => {
-                let weight = adjoint[op.output.start];
-                add_scaled(&mut change[a.clone()], weight, &tangent[b.clone()]);
-                add_scaled(&mut change[b.clone()], weight, &tangent[a.clone()]);
-            }
-            Kind::Reduce { input, data, curved: true } => {
-                let weight = adjoint[op.output.start];
-                let terms = tangent[input.clone()].iter().zip(self.data(*data, 1, input));
-                for (change, (&t, curvature)) in change[input.clone()].iter_mut().zip(terms) {
-                    add(change, t, weight * curvature);
-                }
+            Kind::Sum(terms) if !idle || bend.is_some() => {
+                scatter(&self.terms[terms.clone()], &output[0], bend, earlier);
             }
             _ => {}
         }
     }
 }
 
-impl Node {
-    #[inline]
-    fn reverse<const L: usize>(&self, weight: Lanes<L>, adjoint: &mut [Lanes<L>]) {
-        add(&mut adjoint[self.a as usize], weight, self.da);
-        if self.a != self.b {
-            add(&mut adjoint[self.b as usize], weight, self.db);
+/// The adjoint of a step's result, if its curvature is wanted, and every slot's tangent.
+type Bend<'t, const L: usize> = Option<(f64, &'t [Lanes<L>])>;
+
+/// The tangent of a result with these partial derivatives.
+#[inline(always)]
+fn gather<const L: usize>(partials: &[Partial], tangent: &[Lanes<L>]) -> Lanes<L> {
+    let mut total = [0.0; L];
+    for partial in partials {
+        add(&mut total, &tangent[partial.slot as usize], partial.slope);
+    }
+    total
+}
+
+/// Passes a result's `incoming` flow, and its unmixed curvature, to the slots that it depends on.
+#[inline(always)]
+fn scatter<const L: usize>(
+    partials: &[Partial],
+    incoming: &Lanes<L>,
+    bend: Bend<L>,
+    flow: &mut [Lanes<L>],
+) {
+    let idle = is_zero(&[*incoming]);
+    for partial in partials {
+        let slot = partial.slot as usize;
+        let target = &mut flow[slot];
+        if !idle {
+            add(target, incoming, partial.slope);
+        }
+        if let Some((weight, tangent)) = bend {
+            add(target, &tangent[slot], weight * partial.curvature);
         }
     }
 }

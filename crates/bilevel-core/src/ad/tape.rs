@@ -1,12 +1,13 @@
 //! The record of one evaluation, and the thread-local place where it is written.
 
+use super::memo::Memo;
 use super::{Scalar, Var};
 use crate::{Matrix, threads::Threads};
 use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-/// The epoch of a constant. Its slot is 0, which no sweep reads.
+/// The epoch of a constant. Its slot is 0, whose tangent is zero and whose adjoint is dropped.
 pub(super) const CONSTANT: u32 = 0;
 /// The epoch of a value computed from a `Var` that belongs to no running evaluation.
 pub(super) const FOREIGN: u32 = 1;
@@ -19,7 +20,7 @@ thread_local! {
     static ACTIVE: RefCell<Option<Box<Tape>>> = const { RefCell::new(None) };
 }
 
-/// A mistake inside a closure. The result is NaN, and the tape remembers why.
+/// A mistake inside a closure, which the tape remembers.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Misuse {
     ForeignVar,
@@ -27,27 +28,38 @@ pub(crate) enum Misuse {
     TooLarge(usize),
 }
 
-/// A scalar operation. With `a == b` it is unary, and `dd` is its second derivative;
-/// otherwise it is bilinear, and `dd` is its mixed derivative.
-#[derive(Clone, Copy)]
-pub(super) struct Node {
-    pub a: u32,
-    pub b: u32,
-    pub da: f64,
-    pub db: f64,
-    pub dd: f64,
+/// The first and second derivative of a result by one slot.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Partial {
+    pub slot: u32,
+    pub slope: f64,
+    pub curvature: f64,
 }
 
-/// An operation on whole vectors. `data` is an offset into [`Tape::data`].
+/// A function of two slots.
+#[derive(Clone, Copy)]
+pub(super) struct Node {
+    pub a: Partial,
+    pub b: Partial,
+    pub mixed: f64,
+}
+
+/// Where a vector's slots are, and where [`Tape::data`] holds its values.
+#[derive(Clone, PartialEq)]
+pub(super) struct Operand {
+    /// Empty for a constant vector.
+    pub slots: Range<usize>,
+    pub values: Range<usize>,
+}
+
+/// An operation on whole vectors.
 pub(super) enum Kind {
     /// A constant matrix times the columns held in `input`.
     Product { matrix: Matrix, input: Range<usize> },
-    /// An inner product. The data are the values of `a`, then those of `b`.
-    Dot { a: Range<usize>, b: Range<usize>, data: usize },
-    /// A separable function. The data are its slopes, then its curvatures if it is `curved`.
-    Reduce { input: Range<usize>, data: usize, curved: bool },
-    /// The sum of the slots listed in this part of [`Tape::terms`].
-    Sum { terms: Range<usize> },
+    /// An inner product.
+    Dot(Operand, Operand),
+    /// A sum of functions of one slot each, listed in this part of [`Tape::terms`].
+    Sum(Range<usize>),
 }
 
 pub(super) struct Op {
@@ -65,9 +77,16 @@ pub(super) struct Tape {
     pub slots: usize,
     pub nodes: Vec<Node>,
     pub ops: Vec<Op>,
+    /// The point, fixed arguments first, then the values of other operands.
     pub data: Vec<f64>,
-    pub terms: Vec<u32>,
-    pub scratch: Vec<f64>,
+    pub terms: Vec<Partial>,
+    /// The addresses of the closure's arguments, and how many of them are fixed.
+    pub arguments: (Range<usize>, usize),
+    /// Buffers for the terms of unfinished sums.
+    pub spare: Vec<Vec<Var>>,
+    /// One for each matrix product, in the order of recording.
+    pub memos: Vec<Memo>,
+    pub products: usize,
     /// Multiply-adds in vector operations, roughly.
     pub work: usize,
     /// Whether some operation came without second derivatives.
@@ -84,7 +103,7 @@ impl Tape {
         } else {
             self.epoch + 1
         };
-        (self.inputs, self.slots, self.work) = (inputs, inputs + 1, 0);
+        (self.inputs, self.slots, self.work, self.products) = (inputs, inputs + 1, 0, 0);
         (self.opaque, self.misuse) = (false, None);
         self.nodes.clear();
         self.ops.clear();
@@ -94,50 +113,71 @@ impl Tape {
 
     /// Notes a misuse unless `var` is a constant or belongs to this evaluation.
     #[inline]
-    pub fn admit(&mut self, var: Var) -> u32 {
-        if var.epoch == self.epoch {
-            return var.slot;
-        }
-        if var.epoch != CONSTANT {
+    pub fn admit(&mut self, var: Var) -> Partial {
+        if !var.belongs(self.epoch) {
             self.misuse.get_or_insert(Misuse::ForeignVar);
         }
-        0
+        var.partial(self.epoch)
     }
 
     #[inline]
     pub fn push(&mut self, value: f64, node: Node) -> Var {
         self.nodes.push(node);
         self.slots += 1;
-        Var { value, slot: (self.slots - 1) as u32, epoch: self.epoch }
+        Var::at((self.slots - 1) as u32, self.epoch, value)
+    }
+
+    /// Gives `var` the next slot.
+    pub fn push_copy(&mut self, var: Var) -> Var {
+        let node = Node { a: self.admit(var), b: Partial::default(), mixed: 0.0 };
+        self.push(var.value, node)
     }
 
     /// Records a vector operation with `outputs` results, and returns the first with `value`.
     pub fn push_op(&mut self, kind: Kind, outputs: usize, value: f64) -> Var {
         let output = self.slots..self.slots + outputs;
-        let first = Var { value, slot: output.start as u32, epoch: self.epoch };
+        let first = Var::at(output.start as u32, self.epoch, value);
         self.slots = output.end;
         self.ops.push(Op { kind, output, nodes: self.nodes.len() });
         first
     }
 
-    /// The consecutive slots that hold `vector`, which is copied there if it is scattered.
-    /// A constant vector has none.
-    pub fn operand<S: Scalar>(&mut self, vector: &[S]) -> Option<Range<usize>> {
-        let vars = S::as_vars(vector)?;
-        let first = vars.first()?.slot;
+    /// Lays out the values of `vector`, and its slots, consecutively.
+    pub fn operand<S: Scalar>(&mut self, vector: &[S]) -> Operand {
+        let (start, len) = (self.data.len(), vector.len());
+        let values = start..start + len;
+        let Some(vars @ [first, ..]) = S::as_vars(vector) else {
+            self.data.extend(vector.iter().map(|&entry| entry.into().value));
+            return Operand { slots: 0..0, values };
+        };
+        if let Some(operand) = self.argument(vars) {
+            return operand;
+        }
+        self.data.extend(vars.iter().map(|var| var.value));
         let id = |slot: u32, epoch: u32| u64::from(slot) | u64::from(epoch) << 32;
-        let ids = vars.iter().zip(id(first, self.epoch)..);
-        if ids.fold(0, |odd, (v, expected)| odd | (id(v.slot, v.epoch) ^ expected)) == 0 {
-            return Some(first as usize..first as usize + vars.len());
-        }
-        if vars.iter().all(|v| v.is_constant()) {
-            return None;
-        }
-        for &var in vars {
-            let a = self.admit(var);
-            self.push(var.value, Node { a, b: a, da: 1.0, db: 0.0, dd: 0.0 });
-        }
-        Some(self.slots - vars.len()..self.slots)
+        let differs = |(var, expected): (&Var, u64)| {
+            (id(var.slot, var.epoch) ^ expected) | u64::from(!var.is_plain())
+        };
+        let ids = vars.iter().zip(id(first.slot, self.epoch)..);
+        let slots = if ids.map(differs).fold(0, |any, bits| any | bits) == 0 {
+            first.slot as usize..first.slot as usize + len
+        } else if vars.iter().all(|var| var.is_constant()) {
+            0..0
+        } else {
+            vars.iter().for_each(|&var| _ = self.push_copy(var));
+            self.slots - len..self.slots
+        };
+        Operand { slots, values }
+    }
+
+    /// Knows a slice of the closure's arguments by its address, which saves reading it.
+    /// They cannot change while the closure borrows them.
+    fn argument(&self, vars: &[Var]) -> Option<Operand> {
+        let ((addresses, fixed), address) = (&self.arguments, vars.as_ptr().addr());
+        let start =
+            addresses.contains(&address).then(|| (address - addresses.start) / size_of::<Var>())?;
+        let slots = start.checked_sub(*fixed).map_or(0..0, |i| i + 1..i + 1 + vars.len());
+        Some(Operand { slots, values: start..start + vars.len() })
     }
 }
 
@@ -153,19 +193,42 @@ pub(super) fn with_active<R>(write: impl FnOnce(&mut Tape) -> R) -> Option<R> {
 #[cold]
 pub(super) fn misuse(misuse: Misuse) -> Var {
     with_active(|tape| _ = tape.misuse.get_or_insert(misuse));
-    Var::FOREIGN
+    Var::foreign(f64::NAN)
+}
+
+/// Swaps a tape with this thread's running evaluation, and swaps back when dropped.
+struct Exchange<'t>(&'t mut Option<Box<Tape>>);
+
+impl<'t> Exchange<'t> {
+    #[inline]
+    fn new(tape: &'t mut Option<Box<Tape>>) -> Self {
+        *tape = ACTIVE.replace(tape.take());
+        Self(tape)
+    }
+}
+
+impl Drop for Exchange<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        *self.0 = ACTIVE.replace(self.0.take());
+    }
 }
 
 /// Makes `tape` this thread's running evaluation while `run` runs. The evaluation that it
 /// interrupts, if any, comes back afterwards, even after a panic.
 pub(super) fn activate<R>(tape: &mut Option<Box<Tape>>, run: impl FnOnce() -> R) -> R {
-    struct Exchange<'t>(&'t mut Option<Box<Tape>>);
-    impl Drop for Exchange<'_> {
-        fn drop(&mut self) {
-            *self.0 = ACTIVE.replace(self.0.take());
-        }
-    }
-    *tape = ACTIVE.replace(tape.take());
-    let _restore = Exchange(tape);
+    let _exchange = Exchange::new(tape);
     run()
+}
+
+/// Runs `write` on the running evaluation, or else on a tape whose results are all foreign.
+///
+/// The evaluation is suspended meanwhile, so `write` may run other code that uses `Var`s: a
+/// user's operator, or a job that this thread steals.
+pub(super) fn suspended<R>(write: impl FnOnce(&mut Tape) -> R) -> R {
+    let mut held = None;
+    match Exchange::new(&mut held).0.as_deref_mut() {
+        Some(tape) => write(tape),
+        None => write(&mut Tape { epoch: FOREIGN, ..Tape::default() }),
+    }
 }

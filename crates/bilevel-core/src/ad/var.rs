@@ -1,6 +1,7 @@
 //! The scalar that closures compute with.
 
-use super::tape::{self, CONSTANT, FOREIGN, Misuse, Node};
+use super::lanes::times;
+use super::tape::{self, CONSTANT, FOREIGN, Node, Partial};
 use std::cmp::Ordering;
 use std::fmt;
 
@@ -10,20 +11,23 @@ use std::fmt;
 /// side, and compares by value. It also implements [`num_traits::Float`] and
 /// [`num_dual::DualNum`], so generic functions accept it.
 ///
-/// A `Var` that depends on a closure's arguments belongs to that one call, on that thread. Using
-/// it elsewhere is reported as [`Error::ForeignVar`](crate::Error::ForeignVar), or gives NaN where
-/// no error can be returned. Constants, made with [`Var::from`], are valid everywhere.
+/// A `Var` that depends on a closure's arguments belongs to that one call. Combining such values
+/// on another thread, or in another call, is reported as
+/// [`Error::ForeignVar`](crate::Error::ForeignVar), or gives NaN derivatives where no error can be
+/// returned. Constants, made with [`Var::from`], are valid everywhere.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Var {
     pub(super) value: f64,
     pub(super) slot: u32,
     pub(super) epoch: u32,
+    /// The first derivative of the value by what its slot holds.
+    pub(super) slope: f64,
+    /// The second derivative, likewise.
+    pub(super) curvature: f64,
 }
 
 impl Var {
-    pub(super) const FOREIGN: Var = Var { value: f64::NAN, slot: 0, epoch: FOREIGN };
-
     /// A constant. Being inherent, this stays unambiguous when `NumCast` is imported.
     #[inline]
     #[expect(clippy::should_implement_trait, reason = "`From` is implemented too")]
@@ -39,7 +43,46 @@ impl Var {
 
     #[inline]
     pub(super) const fn constant(value: f64) -> Var {
-        Var { value, slot: 0, epoch: CONSTANT }
+        Var { value, slot: 0, epoch: CONSTANT, slope: 0.0, curvature: 0.0 }
+    }
+
+    /// What `slot` holds, up to a constant term.
+    #[inline]
+    pub(super) const fn at(slot: u32, epoch: u32, value: f64) -> Var {
+        Var { value, slot, epoch, slope: 1.0, curvature: 0.0 }
+    }
+
+    /// What the slots from `first` on hold.
+    #[inline]
+    pub(super) fn run(first: u32, epoch: u32, values: &[f64]) -> impl Iterator<Item = Var> {
+        values
+            .iter()
+            .enumerate()
+            .map(move |(i, &v)| Var::at(first.wrapping_add(i as u32), epoch, v))
+    }
+
+    /// A value whose derivatives are lost. No evaluation accepts it.
+    pub(super) const fn foreign(value: f64) -> Var {
+        Var::at(0, FOREIGN, value)
+    }
+
+    /// Whether the evaluation of this `epoch` may use it.
+    #[inline]
+    pub(super) fn belongs(self, epoch: u32) -> bool {
+        self.epoch == epoch || self.is_constant()
+    }
+
+    /// Its derivatives in the evaluation of this `epoch`: by slot 0, unless it comes from there.
+    #[inline]
+    pub(super) fn partial(self, epoch: u32) -> Partial {
+        let slot = if self.epoch == epoch { self.slot } else { 0 };
+        Partial { slot, slope: self.slope, curvature: self.curvature }
+    }
+
+    /// Whether it has the derivatives of its slot.
+    #[inline]
+    pub(super) fn is_plain(self) -> bool {
+        (self.slope == 1.0) & (self.curvature == 0.0)
     }
 
     #[inline]
@@ -48,27 +91,29 @@ impl Var {
     }
 
     /// A function of `self` with this value, first and second derivative.
-    #[inline]
-    pub(super) fn chain(self, (value, da, dd): (f64, f64, f64)) -> Var {
-        if self.is_constant() {
-            return Var::constant(value);
-        }
-        record(value, self.epoch, Node { a: self.slot, b: self.slot, da, db: 0.0, dd })
+    #[inline(always)]
+    pub(super) fn chain(self, (value, d, dd): (f64, f64, f64)) -> Var {
+        let bend = times(dd, self.slope * self.slope);
+        let curvature = if self.slope == 0.0 { 0.0 } else { bend } + times(d, self.curvature);
+        Var { value, slope: times(d, self.slope), curvature, ..self }
     }
 
-    /// A bilinear function of `self` and `other`, with these partial and mixed derivatives.
-    #[inline]
-    pub(super) fn combine(self, other: Var, value: f64, da: f64, db: f64, dd: f64) -> Var {
-        if other.is_constant() {
-            self.chain((value, da, 0.0))
-        } else if self.is_constant() {
-            other.chain((value, db, 0.0))
-        } else if self.epoch != other.epoch {
-            tape::misuse(Misuse::ForeignVar)
-        } else if self.slot == other.slot {
-            self.chain((value, da + db, 2.0 * dd))
+    /// A function of `a` and `b`, with these first and second partial derivatives.
+    #[inline(always)]
+    pub(super) fn combine(
+        a: Var,
+        b: Var,
+        value: f64,
+        [da, db]: [f64; 2],
+        [daa, dab, dbb]: [f64; 3],
+    ) -> Var {
+        let (by_a, by_b) = (a.chain((value, da, daa)), b.chain((value, db, dbb)));
+        if b.is_constant() {
+            by_a
+        } else if a.is_constant() {
+            by_b
         } else {
-            record(value, self.epoch, Node { a: self.slot, b: other.slot, da, db, dd })
+            join(by_a, by_b, times(dab, a.slope * b.slope))
         }
     }
 
@@ -79,11 +124,18 @@ impl Var {
     }
 }
 
+/// The function whose partial derivatives are those of `a` and `b`, with this `mixed` one.
 #[inline]
-fn record(value: f64, epoch: u32, node: Node) -> Var {
-    tape::with_active(|tape| (tape.epoch == epoch).then(|| tape.push(value, node)))
-        .flatten()
-        .unwrap_or_else(|| tape::misuse(Misuse::ForeignVar))
+fn join(a: Var, b: Var, mixed: f64) -> Var {
+    if (a.slot, a.epoch) == (b.slot, b.epoch) {
+        let curvature = a.curvature + 2.0 * mixed + b.curvature;
+        return Var { slope: a.slope + b.slope, curvature, ..a };
+    }
+    let node = tape::with_active(|tape| {
+        let node = Node { a: tape.admit(a), b: tape.admit(b), mixed };
+        tape.push(a.value, node)
+    });
+    node.unwrap_or(Var::foreign(a.value))
 }
 
 impl From<f64> for Var {

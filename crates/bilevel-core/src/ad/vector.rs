@@ -1,51 +1,33 @@
 //! Operations on whole vectors, each recorded as one step.
 //!
-//! They cost about what hand-written loops do, where the same formula in scalar operations
-//! records a node for every entry. Lengths that do not match are reported as
-//! [`Error::Shape`](crate::Error::Shape), or give NaN where no error can be returned.
+//! They cost about what hand-written loops do. So does an iterator sum whose terms each depend on
+//! one entry. Lengths that do not match are reported as [`Error::Shape`](crate::Error::Shape), or
+//! give NaN where no error can be returned.
 
-use super::functions::softplus;
-use super::tape::{self, Kind, Misuse, Tape};
+use super::memo::Memo;
+use super::tape::{self, Kind, Misuse, Operand, Tape};
 use super::{Scalar, Var};
-use crate::matrix::{Matrix, Side, inner};
-use std::mem::take;
-
-fn values<S: Scalar>(vector: &[S]) -> impl ExactSizeIterator<Item = f64> {
-    vector.iter().map(|&entry| entry.into().value)
-}
-
-fn is_constant<S: Scalar>(vector: &[S]) -> bool {
-    S::as_vars(vector).is_none_or(|vars| vars.iter().all(|v| v.is_constant()))
-}
+use crate::matrix::{Matrix, inner};
 
 fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Var> {
     (expected != found).then(|| tape::misuse(Misuse::Shape { operation, expected, found }))
 }
 
-/// Runs `write` on the running evaluation. Outside of one, only `constant` operands are valid.
-fn on_tape(constant: impl FnOnce() -> bool, write: impl Fn(&mut Tape) -> Var) -> Var {
-    tape::with_active(&write)
-        .unwrap_or_else(|| if constant() { write(&mut Tape::default()) } else { Var::FOREIGN })
-}
-
 /// The inner product of two vectors of `Var` or `f64`.
 pub fn dot<A: Scalar, B: Scalar>(a: &[A], b: &[B]) -> Var {
     let write = |tape: &mut Tape| {
-        let (data, n) = (tape.data.len(), a.len());
-        tape.data.extend(values(a));
-        tape.data.extend(values(b));
-        tape.work += 4 * n;
-        let value = inner(&tape.data[data..data + n], &tape.data[data + n..]);
-        let kind = match (tape.operand(a), tape.operand(b)) {
-            (Some(a), Some(b)) => Kind::Dot { a, b, data },
-            (Some(input), None) => Kind::Reduce { input, data: data + n, curved: false },
-            (None, Some(input)) => Kind::Reduce { input, data, curved: false },
-            (None, None) => return Var::constant(value),
-        };
-        tape.push_op(kind, 1, value)
+        let (kept, twice) = (tape.data.len(), std::ptr::addr_eq(a, b));
+        let first = tape.operand(a);
+        let second = if twice { first.clone() } else { tape.operand(b) };
+        let value = inner(&tape.data[first.values.clone()], &tape.data[second.values.clone()]);
+        tape.work += 4 * a.len();
+        if first.slots.is_empty() && second.slots.is_empty() {
+            tape.data.truncate(kept);
+            return Var::constant(value);
+        }
+        tape.push_op(Kind::Dot(first, second), 1, value)
     };
-    mismatch("dot", a.len(), b.len())
-        .unwrap_or_else(|| on_tape(|| is_constant(a) && is_constant(b), write))
+    mismatch("dot", a.len(), b.len()).unwrap_or_else(|| tape::suspended(write))
 }
 
 /// The product of a constant matrix and a vector.
@@ -66,66 +48,54 @@ fn product<S: Scalar>(
     input: &[S],
     columns: usize,
 ) -> Vec<Var> {
-    let len = matrix.rows() * columns;
-    if let Some(nan) = mismatch(name, matrix.cols() * columns, input.len()) {
+    let len = matrix.rows().saturating_mul(columns);
+    if len > u32::MAX as usize {
+        return vec![tape::misuse(Misuse::TooLarge(len))];
+    }
+    if let Some(nan) = mismatch(name, matrix.cols().saturating_mul(columns), input.len()) {
         return vec![nan; len];
     }
-    let borrowed = tape::with_active(|tape| {
-        tape.work += matrix.work() * columns;
-        let first = tape.operand(input).map_or(Var::default(), |input| {
-            tape.push_op(Kind::Product { matrix: matrix.clone(), input }, len, 0.0)
+    tape::suspended(|tape| {
+        let kept = tape.data.len();
+        let Operand { slots, values } = tape.operand(input);
+        let first = (!slots.is_empty()).then(|| {
+            tape.push_op(Kind::Product { matrix: matrix.clone(), input: slots }, len, 0.0)
         });
-        (first, take(&mut tape.scratch), tape.threads.clone())
-    });
-    let Some((first, mut scratch, threads)) =
-        borrowed.or_else(|| is_constant(input).then(Default::default))
-    else {
-        return vec![Var::FOREIGN; len];
-    };
-    // The tape is not borrowed here: a user's operator, or a job stolen by this thread, may record.
-    scratch.clear();
-    scratch.extend(values(input));
-    scratch.resize(input.len() + len, 0.0);
-    let (from, to) = scratch.split_at_mut(input.len());
-    matrix.add_product(Side::Forward, from.as_chunks::<1>().0, to.as_chunks_mut().0, &threads);
-    let stride = u32::from(!first.is_constant());
-    let var =
-        |(i, &value)| Var { value, slot: first.slot.wrapping_add(stride * i as u32), ..first };
-    let result = to.iter().enumerate().map(var).collect();
-    tape::with_active(|tape| tape.scratch = scratch);
-    result
-}
-
-/// `Σ φ(i, vᵢ)`, where `term` gives φ and its first two derivatives.
-fn reduce(vector: &[Var], term: impl Fn(usize, f64) -> (f64, f64, f64)) -> Var {
-    let write = |tape: &mut Tape| {
-        let (data, n) = (tape.data.len(), vector.len());
-        tape.data.resize(data + 2 * n, 0.0);
-        tape.work += 8 * n;
-        let (slopes, curvatures) = tape.data[data..].split_at_mut(n);
-        let mut total = 0.0;
-        for (i, (v, (slope, curvature))) in
-            values(vector).zip(slopes.iter_mut().zip(curvatures)).enumerate()
-        {
-            let value;
-            (value, *slope, *curvature) = term(i, v);
-            total += value;
+        if tape.products == tape.memos.len() {
+            tape.memos.push(Memo::default());
         }
-        tape.operand(vector).map_or(Var::constant(total), |input| {
-            tape.push_op(Kind::Reduce { input, data, curved: true }, 1, total)
-        })
-    };
-    on_tape(|| is_constant(vector), write)
+        let memo = &mut tape.memos[tape.products];
+        let image = memo.product(matrix, &tape.data[values], len, &tape.threads);
+        tape.data.truncate(kept);
+        tape.products += 1;
+        tape.work += matrix.work() * columns;
+        match first {
+            Some(first) => Var::run(first.slot, first.epoch, image).collect(),
+            None => image.iter().map(|&value| Var::constant(value)).collect(),
+        }
+    })
 }
 
 /// The sum of the entries.
 pub fn sum(vector: &[Var]) -> Var {
-    reduce(vector, |_, v| (v, 1.0, 0.0))
+    let value = vector.iter().map(|var| var.value).sum();
+    if vector.iter().all(|var| var.is_constant()) {
+        return Var::constant(value);
+    }
+    let write = |tape: &mut Tape| {
+        let (start, epoch) = (tape.terms.len(), tape.epoch);
+        tape.terms.extend(vector.iter().map(|var| var.partial(epoch)));
+        if let Some(&stranger) = vector.iter().find(|var| !var.belongs(epoch)) {
+            tape.admit(stranger);
+        }
+        tape.push_op(Kind::Sum(start..tape.terms.len()), 1, value)
+    };
+    tape::with_active(write).unwrap_or(Var::foreign(value))
 }
 
 /// The sum of the squared entries.
 pub fn norm_squared(vector: &[Var]) -> Var {
-    reduce(vector, |_, v| (v * v, 2.0 * v, 2.0))
+    dot(vector, vector)
 }
 
 /// The Euclidean norm. Its gradient at the origin is zero.
@@ -136,17 +106,19 @@ pub fn norm(vector: &[Var]) -> Var {
 
 /// `Σ (fitᵢ - targetᵢ)² / 2`.
 pub fn least_squares(fit: &[Var], targets: &[f64]) -> Var {
-    let term = |i: usize, v: f64| (0.5 * (v - targets[i]).powi(2), v - targets[i], 1.0);
-    mismatch("least_squares", fit.len(), targets.len()).unwrap_or_else(|| reduce(fit, term))
+    let term = |(fit, target): (&Var, &f64)| {
+        let miss = fit.value - target;
+        fit.chain((0.5 * miss * miss, miss, 1.0))
+    };
+    mismatch("least_squares", fit.len(), targets.len())
+        .unwrap_or_else(|| fit.iter().zip(targets).map(term).sum())
 }
 
 /// `Σ ln(1 + exp(-labelᵢ scoreᵢ))`, for labels of -1 and 1.
 pub fn logistic_loss(scores: &[Var], labels: &[f64]) -> Var {
-    let term = |i: usize, score: f64| {
-        let (value, slope, curvature) = softplus(-labels[i] * score);
-        (value, -labels[i] * slope, labels[i] * labels[i] * curvature)
-    };
-    mismatch("logistic_loss", scores.len(), labels.len()).unwrap_or_else(|| reduce(scores, term))
+    let term = |(score, label): (&Var, &f64)| (score * -label).softplus();
+    mismatch("logistic_loss", scores.len(), labels.len())
+        .unwrap_or_else(|| scores.iter().zip(labels).map(term).sum())
 }
 
 /// The cross-entropy `ln Σₖ exp(scoreᵢₖ) - scoreᵢ,labelᵢ` of each sample `i`.
@@ -197,12 +169,12 @@ pub fn external(
     y: &[Var],
     function: impl FnOnce(&[f64], &[f64], &mut [f64], &mut [f64]) -> f64,
 ) -> Var {
-    let mut numbers: Vec<f64> = values(x).chain(values(y)).collect();
+    let mut numbers: Vec<f64> = x.iter().chain(y).map(|var| var.value).collect();
     numbers.resize(2 * numbers.len(), 0.0);
     let (point, gradient) = numbers.split_at_mut(x.len() + y.len());
     let (dx, dy) = gradient.split_at_mut(x.len());
     let value = function(&point[..x.len()], &point[x.len()..], dx, dy);
     let linear = dot(dx, x) + dot(dy, y);
     tape::with_active(|tape| tape.opaque |= !linear.is_constant());
-    if linear.epoch == tape::FOREIGN { linear } else { linear.with_value(value) }
+    linear.with_value(value)
 }

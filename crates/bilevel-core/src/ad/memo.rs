@@ -1,0 +1,43 @@
+//! A matrix product that is kept from one recording to the next.
+
+use super::lanes::aligned;
+use crate::matrix::{Matrix, Side};
+use crate::threads::Threads;
+
+/// Spares the product with an argument that has not moved, as x while the follower is solved.
+#[derive(Default)]
+pub(super) struct Memo {
+    /// Set while `output` is this matrix times `input`.
+    matrix: Option<Matrix>,
+    input: Vec<f64>,
+    output: Vec<f64>,
+}
+
+impl Memo {
+    /// The `len` entries of `matrix` times the columns in `input`.
+    pub fn product(
+        &mut self,
+        matrix: &Matrix,
+        input: &[f64],
+        len: usize,
+        threads: &Threads,
+    ) -> &[f64] {
+        let same = self.matrix.take().filter(|last| last.shares_entries(matrix));
+        let output = aligned(&mut self.output, len);
+        if same.is_none() || self.input != input || input.is_empty() {
+            output.fill([0.0]);
+            matrix.add_product(Side::Forward, input.as_chunks().0, output, threads);
+        }
+        // A sparse product costs little more than this copy, and an operator may have state.
+        if matrix.is_dense() {
+            input.clone_into(&mut self.input);
+            self.matrix = same.or_else(|| Some(matrix.clone()));
+        }
+        output.as_flattened()
+    }
+
+    /// Lets go of the matrix.
+    pub fn forget(&mut self) {
+        self.matrix = None;
+    }
+}
