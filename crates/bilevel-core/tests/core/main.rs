@@ -1,0 +1,12 @@
+//! Derivatives against num-dual and closed forms, and the errors of models and evaluators.
+
+#[macro_use]
+mod support;
+
+mod errors;
+mod evaluator;
+mod expressions;
+mod generic;
+mod misuse;
+mod primitives;
+mod vectors;
