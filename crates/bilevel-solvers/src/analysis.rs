@@ -70,7 +70,8 @@ impl Solver {
         let mut iterate = Iterate::new(&model, &model.start);
         let status = settle((|| {
             let [units, mut scale] = Scale::of(&model, &meter, &threads)?;
-            let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &Watch::default(), threads: threads.clone() };
+            let unwatched = Watch::default();
+            let context = Context::new(&model, &units, self.tolerance, &unwatched, threads.clone());
             // The second pass works in the scale that judged the first.
             for _ in 0..2 {
                 let mut oracle = Oracle::new(&model, &scale, &meter, &threads);
@@ -131,7 +132,8 @@ impl Solver {
         let given = model.join(x, y)?;
         let scales = settle(Scale::of(&model, &meter, &threads))?;
         let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
-        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &Watch::default(), threads };
+        let unwatched = Watch::default();
+        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads);
 
         let judge = |witness: &Iterate| {
             let mut iterate = witness.clone();

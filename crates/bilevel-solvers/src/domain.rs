@@ -23,6 +23,8 @@ pub(crate) struct Domain<'m> {
     pieces: Vec<Piece<'m>>,
     /// The entries that a prox term acts on.
     grouped: Vec<usize>,
+    /// The factor by which the terms outweigh a slope of 1, if that is above 1.
+    pub dominance: f64,
     scratch: RefCell<[Vec<f64>; 2]>,
 }
 
@@ -126,8 +128,10 @@ impl<'m> Domain<'m> {
             let room = v.iter().zip(self.low.iter().zip(&self.high));
             return crate::vector::max_abs(gradient.iter().zip(room).map(|(&g, (v, (low, high)))| clip(g, v - high, v - low)));
         }
-        refill(scratch, v.iter().zip(gradient).map(|(v, g)| v - g));
-        self.prox(1.0, scratch);
-        distance(v, scratch)
+        // A heavy curved term would damp a unit step, and hide the slope along it.
+        let step = self.dominance.max(1.0).recip();
+        refill(scratch, v.iter().zip(gradient).map(|(v, g)| v - step * g));
+        self.prox(step, scratch);
+        distance(v, scratch) / step
     }
 }

@@ -14,6 +14,7 @@ mod minimise;
 mod nested;
 mod oracle;
 pub mod paper;
+mod plateau;
 mod progress;
 mod rows;
 mod run;

@@ -76,6 +76,7 @@ impl<'o, 'a> Merit<'o, 'a> {
         if !self.fixed_weights.is_empty() {
             self.inner.weigh(|k| self.fixed_weights[k]);
             domain.weigh(|k| self.rho * self.fixed_weights[k]);
+            domain.dominance = self.rho;
         }
         Ok(())
     }

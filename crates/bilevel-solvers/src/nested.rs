@@ -13,7 +13,6 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::domain::Domain;
 use crate::follower::{FENCE, Follower, HORIZON, Response};
 use crate::iterate::Iterate;
 use crate::knob;
@@ -61,7 +60,7 @@ struct Penalty<'o, 'a, 't> {
     oracle: &'o mut Oracle<'a>,
     track: &'o mut Track<'t>,
     /// Both inner solves have the follower's Hessian, so they share one minimiser.
-    follower: Follower,
+    follower: &'o mut Follower,
     constraints: Augmented,
     beta: f64,
     /// Whether the follower has bounds or a prox term. If not, u does not depend on ρ.
@@ -156,32 +155,17 @@ impl Penalty<'_, '_, '_> {
     fn aim_at(&mut self, level: f64, tolerance: Tolerance) {
         let finest = 0.1 * tolerance.radius;
         self.level = level;
-        self.radius = if level <= tolerance.stationarity { finest } else { level.max(finest) };
+        self.radius = if level <= tolerance.feasibility { 0.05 * finest } else if level <= tolerance.stationarity { finest } else { level.max(finest) };
         self.iterate.duals.penalty = self.spread().max(0.1) / if self.kinked { self.radius } else { 1.0 };
         self.least_slope = self.stationarity;
-    }
-
-    /// Moves `x` off a plateau where its weights flatten the follower's solution. There is no slope
-    /// there until ρ is small enough for y to break away from z.
-    fn leave_plateau(&mut self, x: &mut [f64], domain: &Domain) -> Outcome<()> {
-        let (mut gradient, meter) = (vec![0.0; x.len()], self.oracle.meter);
-        if max_abs(&self.amounts) > 1e-6 {
-            return Ok(());
-        }
-        while max_abs(&self.amounts) <= FIRST_LEVEL && self.iterate.duals.penalty > 1e-6 {
-            self.iterate.duals.penalty /= 5.0;
-            self.evaluate(x, &mut gradient)?;
-        }
-        let goal = Goal { tolerance: 0.0, iterations: 2, fence: HORIZON };
-        Minimiser::thorough().minimise(self, domain, x, goal, meter).map(drop)
     }
 }
 
 /// Improves `iterate`. The follower must have no constraints besides its bounds and prox term.
-pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
+pub(crate) fn solve(oracle: &mut Oracle, follower: &mut Follower, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
     let (model, meter, domain) = (oracle.model, oracle.meter, oracle.x.clone());
     let mut penalty = Penalty {
-        follower: Follower::new(oracle),
+        follower,
         constraints: Augmented::new(model.upper, &iterate.duals.constraints),
         beta: 10.0,
         kinked: !oracle.y.is_free(),
@@ -202,9 +186,6 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
     if penalty.evaluate(&x, &mut vec![0.0; x.len()])?.is_nan() {
         return Ok(Finish::Stalled);
     }
-    if model.is_weighted() {
-        penalty.leave_plateau(&mut x, &domain)?;
-    }
 
     let mut minimiser = Minimiser::thorough();
     let mut goal = Goal { tolerance: 0.0, iterations: 200 + 10 * x.len().min(200), fence: FENCE * max_abs(&x).max(1.0) };
@@ -223,6 +204,8 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         match ending {
             Ending::Diverged => break Finish::Escaped,
             Ending::Undefined => break Finish::Stalled,
+            // A steep slope that leads nowhere is a jump in the follower's solution.
+            Ending::Stuck if minimiser.residual > 10.0 * FIRST_LEVEL => break Finish::Stalled,
             _ if settled && drift <= 0.5 * tolerance.feasibility && penalty.feasibility < 1.0 => break Finish::Solved,
             _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => break Finish::Stalled,
             _ if settled => penalty.feasibility = 0.3 * tolerance.feasibility,
@@ -240,8 +223,8 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
     iterate.copy_from(&penalty.iterate);
 
     if finish == Finish::Solved && penalty.oracle.is_cheap() {
-        let slope = minimiser.residual;
-        goal = Goal { tolerance: tolerance.aim(true), iterations: 10 + 2 * x.len(), ..goal };
+        let slope = if penalty.kinked { 0.5 * tolerance.stationarity } else { minimiser.residual };
+        goal = Goal { tolerance: tolerance.aim(true), iterations: 15 + 2 * x.len(), ..goal };
         penalty.aim_at(goal.tolerance, tolerance);
         minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
         let near = !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;

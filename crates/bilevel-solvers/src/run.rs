@@ -9,9 +9,13 @@ use crate::progress::{Progress, Watch};
 use crate::scale::Scale;
 use crate::start::Start;
 use crate::track::{Finish, Ranked, Track};
-use crate::{Status, nested, tangent};
+use crate::{Status, nested, plateau, tangent};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
+use bilevel_prox::Prox;
+
+/// The accuracy of the follower's answer at a start.
+const ROUGHLY: f64 = 1e-4;
 
 /// What every start of one solve shares.
 #[derive(Clone)]
@@ -22,6 +26,9 @@ pub(crate) struct Context<'a> {
     pub tolerance: f64,
     pub watch: &'a Watch,
     pub threads: Threads,
+    /// Whether the follower looks like a learning problem: free of constraints, and so likely to
+    /// have one solution wherever x goes.
+    pub nests_first: bool,
 }
 
 /// How one start ended. `Converged` is the method's own claim here, still to be certified.
@@ -35,14 +42,25 @@ pub(crate) struct Run {
     pub work: u64,
 }
 
-/// Whether the follower looks like a learning problem: free of constraints, and so likely to have
-/// one solution wherever x goes.
-pub(crate) fn nests_first(model: &Model) -> bool {
-    let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
-    model.lower.count() == 0 && (!bounded || model.is_weighted())
+/// Lets the follower answer at a scaled `iterate`, which changes only if that succeeds.
+pub(crate) fn answer(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: f64) -> Outcome<Response> {
+    let (x, w) = iterate.v.split_at_mut(oracle.model.nx);
+    let mut answer = w.to_vec();
+    let response = Follower::new(oracle).solve(oracle, x, &mut answer, tolerance)?;
+    if response == Response::Solved {
+        w.copy_from_slice(&answer);
+    }
+    Ok(response)
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    pub fn new(model: &'a Model<'a>, units: &'a Scale, tolerance: f64, watch: &'a Watch, threads: Threads) -> Self {
+        let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
+        let free = || !bounded && model.y.diameter(model.ny).is_infinite();
+        let nests_first = model.lower.count() == 0 && (model.is_weighted() || free());
+        Self { model, units, tolerance, watch, threads, nests_first }
+    }
+
     pub fn run(&self, start: Start, scale: &Scale, mut track: Track, meter: &Meter) -> Result<Run, Error> {
         let mut end = Ranked { iterate: start.iterate.clone(), objective: f64::NAN, infeasibility: f64::NAN };
         let status = match settle(self.chain(&start, scale, &mut end, &mut track, meter))? {
@@ -85,47 +103,45 @@ impl Context<'_> {
 
     /// Works on a scaled iterate. `None` asks for wider units.
     fn methods(&self, oracle: &mut Oracle, iterate: &mut Iterate, respond: bool, track: &mut Track) -> Outcome<Option<Status>> {
-        let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
-        let (can_nest, nest_first) = (model.lower.count() == 0, nests_first(model));
-        let origin = iterate.clone();
-        let mut finish = Finish::Stalled;
-        if nest_first {
-            finish = nested::solve(oracle, iterate, tolerance, track)?;
-            if finish == Finish::Stalled {
-                iterate.duals = origin.duals;
-            }
+        let (model, tolerance, follower) = (self.model, Tolerance::new(self.tolerance), &mut Follower::new(oracle));
+        if model.is_weighted() {
+            plateau::leave(oracle, follower, &mut iterate.v)?;
         }
+        let mut nest = |oracle: &mut Oracle, iterate: &mut Iterate, track: &mut Track| {
+            let mut nested = iterate.clone();
+            let finish = nested::solve(oracle, follower, &mut nested, tolerance, track)?;
+            if finish != Finish::Stalled {
+                *iterate = nested;
+            }
+            Outcome::Ok(finish)
+        };
+        let mut finish = if self.nests_first { nest(oracle, iterate, track)? } else { Finish::Stalled };
         if finish == Finish::Stalled {
             if respond {
-                let (x, w) = iterate.v.split_at_mut(model.nx);
-                if Follower::new(oracle).solve(oracle, x, w, 1e-3)? != Response::Solved {
-                    iterate.v = origin.v;
-                }
+                answer(oracle, iterate, ROUGHLY)?;
             }
             finish = tangent::solve(oracle, iterate, tolerance, track)?;
         }
-        if finish == Finish::Stalled && can_nest && !nest_first {
-            let mut other = iterate.clone();
-            if nested::solve(oracle, &mut other, tolerance, track)? == Finish::Solved {
-                (*iterate, finish) = (other, Finish::Solved);
+        let status = match finish {
+            Finish::Solved => Status::Converged,
+            Finish::Escaped => return Ok(None),
+            Finish::Stalled | Finish::Infeasible => self.settle_follower(oracle, iterate, finish, track)?,
+        };
+        if status == Status::Stalled && model.lower.count() == 0 && !self.nests_first {
+            let before = track.last;
+            match nest(oracle, iterate, track)? {
+                Finish::Solved => return Ok(Some(Status::Converged)),
+                Finish::Escaped => return Ok(None),
+                _ => track.last = before,
             }
         }
-        match finish {
-            Finish::Solved => Ok(Some(Status::Converged)),
-            Finish::Escaped => Ok(None),
-            Finish::Stalled | Finish::Infeasible => self.settle_follower(oracle, iterate, finish, track).map(Some),
-        }
+        Ok(Some(status))
     }
 
     /// Lets the follower answer at a point where the methods gave up, and says what stands in the way.
     fn settle_follower(&self, oracle: &mut Oracle, iterate: &mut Iterate, finish: Finish, track: &mut Track) -> Outcome<Status> {
-        let (model, tolerance) = (self.model, Tolerance::new(self.tolerance));
-        let mut answered = iterate.clone();
-        let (x, w) = answered.v.split_at_mut(model.nx);
-        let response = Follower::new(oracle).solve(oracle, x, w, 0.1 * tolerance.feasibility)?;
-        if response == Response::Solved {
-            *iterate = answered;
-        }
+        let tolerance = Tolerance::new(self.tolerance);
+        let response = answer(oracle, iterate, 0.1 * tolerance.feasibility)?;
         let (certificate, objective) = Certificate::without_gap(oracle, iterate, self.tolerance)?;
         let violation = certificate.upper_violation.max(certificate.lower_violation);
         let lower = if response == Response::Solved { 0.0 } else { certificate.lower_residual.max(certificate.complementarity) };

@@ -2,7 +2,7 @@
 //! number of threads.
 
 use crate::budget::{Halt, Meter, settle};
-use crate::run::{Context, Run, nests_first};
+use crate::run::{Context, Run};
 use crate::start::{Path, Start};
 use crate::scale::Scale;
 use crate::track::{Ranked, Track};
@@ -16,6 +16,9 @@ const BATCH: usize = 4;
 const PARALLEL_WORK: u64 = 2_000_000;
 /// How often a point that fails its certificate is refined in the certificate's own scale.
 const REFINEMENTS: usize = 2;
+/// The work of a run up to which it is restarted from beside its end, and the most such restarts.
+const CHEAP_WORK: u64 = 3_000_000;
+const MAX_NUDGES: usize = 16;
 
 pub(crate) struct Search<'a> {
     context: Context<'a>,
@@ -25,8 +28,12 @@ pub(crate) struct Search<'a> {
     meter: &'a Meter,
     runs: Vec<Run>,
     starts: usize,
+    /// Whether the first start carries on from an earlier solution, which was explored then.
+    resumed: bool,
     /// The index of the best certified run.
     certified: Option<(usize, Certificate)>,
+    /// The values at which runs ended before they were nudged, and those runs.
+    explored: Vec<(f64, usize)>,
     history: Vec<Progress>,
     /// Why the search must end.
     halted: Option<Status>,
@@ -34,15 +41,16 @@ pub(crate) struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(context: Context<'a>, scale: &'a Scale, meter: &'a Meter) -> Self {
-        Self { context, scale, meter, runs: Vec::new(), starts: 1, certified: None, history: Vec::new(), halted: None }
+        Self { context, scale, meter, runs: Vec::new(), starts: 1, resumed: false, certified: None, explored: Vec::new(), history: Vec::new(), halted: None }
     }
 
     /// Runs `first` and further starts: `count` in all, or else as many as are cheap.
     pub fn solve(mut self, first: Start, count: Option<usize>) -> Result<Solution, Error> {
+        self.resumed = first.path.is_none();
         let cost = self.follow(first.clone())?;
         // The first point deserves other penalty paths, unless it turns out to be a solution already.
         let model = self.context.model;
-        if let Some(path) = first.path.filter(|_| !nests_first(model)) {
+        if let Some(path) = first.path.filter(|_| !self.context.nests_first) {
             let units = self.scale.units.iter();
             let moves = self.runs[0].end.iterate.v.iter().zip(&model.start).zip(units).map(|((end, start), unit)| (end - start) / unit);
             let settled = self.certified.is_some() && crate::vector::max_abs(moves) < knob("NEAR", 0.01);
@@ -79,7 +87,7 @@ impl<'a> Search<'a> {
         let work = knob("WORK", 1.0e8) as u64;
         // Starts that disagree suggest that there are more minima to find.
         let (work, starts) = match &self.certified {
-            None => (20 * work, 33),
+            None => (4 * work, 33),
             Some((best, _)) => (work, (1 + 8 * (2 * self.minima(*best).len()).min(8)).min(knob("STARTS", 65.0) as usize)),
         };
         let (done, spent) = (self.starts, self.meter.work());
@@ -124,6 +132,9 @@ impl<'a> Search<'a> {
             self.starts = self.starts.max(run.start + 1);
             self.runs.push(run);
         }
+        for index in first..self.runs.len() {
+            self.descend_further(index)?;
+        }
         let mut claims: Vec<usize> = (first..self.runs.len()).filter(|&i| self.runs[i].status == Status::Converged).collect();
         claims.sort_by(|&a, &b| self.runs[a].end.objective.total_cmp(&self.runs[b].end.objective));
         for index in claims {
@@ -133,6 +144,40 @@ impl<'a> Search<'a> {
                 self.runs[index].status = status;
                 self.halted.get_or_insert(status);
             }
+        }
+        Ok(())
+    }
+
+    /// Restarts a run from either side of its end, while that is cheap and leads lower.
+    ///
+    /// First-order conditions also hold at maxima and saddles, and where the follower has many
+    /// multipliers they hold for some of them even if the leader could gain by leaving.
+    fn descend_further(&mut self, index: usize) -> Result<(), Error> {
+        let (arrival, resolution) = (self.runs[index].end.objective, self.resolution(self.runs[index].end.objective));
+        if self.runs[index].status != Status::Converged || self.runs[index].work > CHEAP_WORK || (self.resumed && index == 0) {
+            return Ok(());
+        }
+        if let Some(&(_, earlier)) = self.explored.iter().find(|(value, _)| (value - arrival).abs() <= resolution) {
+            if self.runs[earlier].end.objective < arrival - resolution {
+                self.runs[index].end = self.runs[earlier].end.clone();
+            }
+            return Ok(());
+        }
+        self.explored.push((arrival, index));
+        let (mut nudge, mut misses) = (0, 0);
+        while misses < 2 && nudge < MAX_NUDGES && self.halted.is_none() {
+            let Run { end, start, evaluations, .. } = &self.runs[index];
+            let meter = self.meter.share(2).capped(500 + 5 * evaluations.total());
+            let track = Track::new(self.context.watch, *start, self.meter.evaluations());
+            let run = self.context.run(Start::beside(self.context.model, self.scale, &end.iterate, nudge), self.scale, track, &meter)?;
+            let lower = run.status == Status::Converged && run.end.objective < end.objective - resolution;
+            self.meter.absorb(run.evaluations, run.work);
+            self.history.extend(run.history);
+            self.halted = Some(run.status).filter(|status| matches!(status, Status::TimeLimit | Status::Stopped));
+            if lower {
+                self.runs[index].end = run.end;
+            }
+            (nudge, misses) = if lower { (nudge / 2 * 2 + 2, 0) } else { (nudge + 1, misses + 1) };
         }
         Ok(())
     }

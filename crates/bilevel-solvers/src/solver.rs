@@ -105,7 +105,7 @@ impl Solver {
         if knob("TRACE", 0.0) > 0.0 && model.ny < 30 {
             eprintln!("{scale:?}");
         }
-        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &watch, threads };
+        let context = Context::new(&model, &units, self.tolerance, &watch, threads);
         let solution = Search::new(context, &scale, &meter).solve(first, count)?;
         let solution = Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
         watch.print(&solution);

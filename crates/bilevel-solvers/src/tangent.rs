@@ -28,7 +28,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
     let fence = FENCE * max_abs(&iterate.v).max(1.0);
     let mut goal = Goal { tolerance: knob("TOL0", 0.01), iterations: knob("ITERS", 100.0) as usize, fence };
     let (mut anchor, mut before, mut escapes, mut idle, mut best) = (iterate.v.clone(), f64::INFINITY, 0, 0, f64::INFINITY);
-    let (aim, mut passes) = (tolerance.aim(small), 0);
+    let (aim, mut passes, mut stuck) = (tolerance.aim(small), 0, 0);
     let idle_limit = if small { 25 } else { 100 };
     loop {
         merit.weigh(&iterate.v, &mut domain)?;
@@ -61,12 +61,13 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         }
         let stationary = minimiser.residual <= 0.5 * tolerance.stationarity;
         passes = if infeasibility <= 0.5 * tolerance.feasibility && stationary { passes + 1 } else { 0 };
-        if passes > 0 && (passes > 1 || minimiser.residual <= aim) {
+        if passes > 0 && (passes > 2 || (minimiser.residual <= aim && infeasibility <= 0.01 * aim)) {
             return Ok(Finish::Solved);
         }
         let error = (infeasibility / tolerance.feasibility).max(minimiser.residual / tolerance.stationarity);
         (best, idle) = if error < 0.7 * best { (error, 0) } else { (best, idle + 1) };
-        if idle > idle_limit {
+        stuck = if ending == Ending::Stuck && !stationary { stuck + 1 } else { 0 };
+        if idle > idle_limit || stuck > 4 {
             return Ok(Finish::Stalled);
         }
 
@@ -74,17 +75,18 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         let solved = ending != Ending::Iterations;
         if follower > knob("SETTLE", 3.0) * adjoint_drift && follower > 0.5 * tolerance.feasibility {
             let growth = if solved { if small { 2.0 } else { knob("RHOS", 3.0) } } else { knob("RHOG", 1.3) };
-            if merit.rho > 1e7 {
+            // A curved prox term leaves an error of 1/ρ at any ρ, which the follower can mend itself.
+            if merit.rho > 1e7 || (!merit.oracle.y.is_box() && stationary && follower < 0.03 * tolerance.stationarity) {
                 return Ok(exhausted);
             }
             merit.rho *= growth;
             merit.beta = merit.beta.max((if small { 3.0 } else { knob("BR", 10.0) }) * merit.rho);
             (best, idle) = (error, 0);
         } else if solved && drift > knob("SLOW", 0.2) * before && drift > 0.5 * tolerance.feasibility {
-            if merit.beta > 1e9 {
+            if merit.beta > if drift < 0.9 * before { 1e15 } else { 1e9 } {
                 return Ok(exhausted);
             }
-            merit.beta *= if drift > 0.99 * before { 10.0 } else { knob("BETAG", 3.0) };
+            merit.beta *= if small && drift > 0.99 * before { 10.0 } else { knob("BETAG", 3.0) };
             idle = idle.min(idle_limit - 1);
             minimiser.forget_steps();
         }
@@ -95,7 +97,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         let wanted = knob("TOLF", 0.03) * (merit.beta.min(1e3) * drift).min(1.0).max(merit.beta.min(10.0) * infeasibility.min(0.03));
         goal.tolerance = wanted.min(knob("TOL0", 0.01)).max(0.1 * tolerance.feasibility.max(1e-5 * merit.beta * tolerance.feasibility));
         if infeasibility <= 0.5 * tolerance.feasibility {
-            goal.tolerance = 0.5 * aim;
+            goal.tolerance = if small { 0.01 * aim } else { 0.5 * aim };
         }
     }
 }

@@ -48,13 +48,7 @@ pub(super) fn run(
     let scales = Scale::of(model, meter, &Threads::One);
     let [units, scale] = settle(scales)?.unwrap_or_else(|_| [identity.clone(), identity.clone()]);
     let status = status_of(driver.stages())?;
-    let context = Context {
-        model,
-        units: &units,
-        tolerance: Tolerance::DEFAULT,
-        watch,
-        threads: Threads::One,
-    };
+    let context = Context::new(model, &units, Tolerance::DEFAULT, watch, Threads::One);
     driver.report(status, &context, &scale)
 }
 

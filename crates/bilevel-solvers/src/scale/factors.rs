@@ -58,9 +58,15 @@ pub(super) fn measure(oracle: &mut Oracle, point: &[f64]) -> Outcome<[Vec<f64>; 
                 break;
             }
         }
-        // A constant constraint is as large as its value.
-        for (factor, &value) in factors.iter_mut().zip([1.0].iter().chain(&here[1])).filter(|(f, _)| !f.is_normal()) {
-            *factor = if value.is_normal() { value.abs().recip() } else { 1.0 };
+        if factors.iter().any(|factor| !factor.is_normal()) {
+            // What no free variable moves is as large as its value, or as its terms in fixed ones.
+            function.record(&point[..nx], &point[nx..], Wrt::Both)?;
+            function.differentiate(1.0, &[]);
+            function.curvature(&point.iter().map(|v| v * super::jitter(&mut random)).collect::<Vec<_>>(), &[])?;
+            for (i, factor) in factors.iter_mut().enumerate().filter(|(_, factor)| !factor.is_normal()) {
+                let size = function.values[i].abs().max(function.slopes[i].abs());
+                *factor = if i > 0 && size.is_normal() { size.recip() } else { 1.0 };
+            }
         }
     }
     Ok(factors)

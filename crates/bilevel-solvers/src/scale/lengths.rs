@@ -33,7 +33,7 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
     let model = oracle.model;
     let (nx, n) = (model.nx, centre.len());
     // Zero means unknown. Later passes spread what is known through the functions.
-    let mut lengths = vec![0.0; n];
+    let (mut lengths, mut highest) = (vec![0.0; n], vec![0.0_f64; n]);
     for pass in 0..4 {
         let mut votes: Vec<Vec<f32>> = Vec::new();
         poll(&mut oracle.upper, 0, pass == 2, &lengths, &mut votes)?;
@@ -43,6 +43,7 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
             ballot.clear();
             ballot.extend(votes.iter().map(|votes| f64::from(votes[i])));
             let (voted, (low, high)) = (median(&mut ballot).unwrap_or(0.0), model.bounds(i));
+            highest[i] = highest[i].max(voted);
             if *length * SIMILAR < voted {
                 *length = voted;
             }
@@ -57,12 +58,16 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
         }
     }
 
-    let (x, y) = lengths.split_at_mut(nx);
-    for block in [x, y] {
+    for block in [0..nx, nx..n] {
         // Most models are written in units near 1, and small constants in them prove little.
-        let typical = median(&mut block.to_vec()).filter(|m| !(1.0 / WIDE..1.0).contains(m)).unwrap_or(1.0);
-        let similar = typical / (WIDE * SIMILAR).sqrt()..typical * crate::knob("SIMILAR", SIMILAR);
-        block.iter_mut().filter(|length| **length == 0.0 || similar.contains(length)).for_each(|length| *length = typical);
+        let typical = median(&mut lengths[block.clone()].to_vec()).filter(|m| !(1.0 / SIMILAR..1.0).contains(m)).unwrap_or(1.0);
+        for i in block {
+            let (low, high) = model.bounds(i);
+            let longest = lengths[i].max(highest[i].min(high - low));
+            if lengths[i] == 0.0 || (lengths[i] < SIMILAR * typical && longest * SIMILAR > typical) {
+                lengths[i] = typical;
+            }
+        }
     }
     Ok(lengths)
 }
