@@ -144,30 +144,38 @@ impl Tape {
 
     /// Lays out the values of `vector`, and its slots, consecutively.
     pub fn operand<S: Scalar>(&mut self, vector: &[S]) -> Operand {
-        let (start, len) = (self.data.len(), vector.len());
-        let values = start..start + len;
-        let Some(vars @ [first, ..]) = S::as_vars(vector) else {
+        let vars = S::as_vars(vector).unwrap_or_default();
+        self.argument(vars).unwrap_or_else(|| {
+            let start = self.data.len();
             self.data.extend(vector.iter().map(|&entry| entry.into().value));
-            return Operand { slots: 0..0, values };
-        };
-        if let Some(operand) = self.argument(vars) {
-            return operand;
+            Operand { slots: self.slots_of(vars), values: start..self.data.len() }
+        })
+    }
+
+    /// The consecutive slots that have the derivatives of `vars`, which are copied there unless
+    /// they lie so already. Constants have none.
+    pub fn slots_of(&mut self, vars: &[Var]) -> Range<usize> {
+        if vars.iter().all(|var| var.is_constant()) {
+            return 0..0;
         }
-        self.data.extend(vars.iter().map(|var| var.value));
-        let id = |slot: u32, epoch: u32| u64::from(slot) | u64::from(epoch) << 32;
-        let differs = |(var, expected): (&Var, u64)| {
-            (id(var.slot, var.epoch) ^ expected) | u64::from(!var.is_plain())
+        // Comparing bits, with no early exit, lets the compiler use vector instructions.
+        let bits = |var: Var| {
+            [
+                u64::from(var.slot) | u64::from(var.epoch) << 32,
+                var.slope.to_bits(),
+                var.curvature.to_bits(),
+            ]
         };
-        let ids = vars.iter().zip(id(first.slot, self.epoch)..);
-        let slots = if ids.map(differs).fold(0, |any, bits| any | bits) == 0 {
-            first.slot as usize..first.slot as usize + len
-        } else if vars.iter().all(|var| var.is_constant()) {
-            0..0
-        } else {
-            vars.iter().for_each(|&var| _ = self.push_copy(var));
-            self.slots - len..self.slots
-        };
-        Operand { slots, values }
+        let [id, slope, curvature] = bits(Var::at(vars[0].slot, self.epoch, 0.0));
+        let odd = vars.iter().zip(id..).fold(0, |odd, (&var, id)| {
+            let found = bits(var);
+            odd | (found[0] ^ id) | (found[1] ^ slope) | (found[2] ^ curvature)
+        });
+        if odd == 0 {
+            return vars[0].slot as usize..vars[0].slot as usize + vars.len();
+        }
+        vars.iter().for_each(|&var| _ = self.push_copy(var));
+        self.slots - vars.len()..self.slots
     }
 
     /// Knows a slice of the closure's arguments by its address, which saves reading it.

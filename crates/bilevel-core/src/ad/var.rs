@@ -30,7 +30,6 @@ pub struct Var {
 impl Var {
     /// A constant. Being inherent, this stays unambiguous when `NumCast` is imported.
     #[inline]
-    #[expect(clippy::should_implement_trait, reason = "`From` is implemented too")]
     pub fn from(value: impl Into<Var>) -> Var {
         value.into()
     }

@@ -19,15 +19,20 @@ pub fn dot<A: Scalar, B: Scalar>(a: &[A], b: &[B]) -> Var {
         let (kept, twice) = (tape.data.len(), std::ptr::addr_eq(a, b));
         let first = tape.operand(a);
         let second = if twice { first.clone() } else { tape.operand(b) };
-        let value = inner(&tape.data[first.values.clone()], &tape.data[second.values.clone()]);
-        tape.work += 4 * a.len();
-        if first.slots.is_empty() && second.slots.is_empty() {
-            tape.data.truncate(kept);
-            return Var::constant(value);
-        }
-        tape.push_op(Kind::Dot(first, second), 1, value)
+        record_dot(tape, first, second, kept)
     };
     mismatch("dot", a.len(), b.len()).unwrap_or_else(|| tape::suspended(write))
+}
+
+/// A constant result needs no data, so the tape then goes back to its first `kept` numbers.
+fn record_dot(tape: &mut Tape, a: Operand, b: Operand, kept: usize) -> Var {
+    let value = inner(&tape.data[a.values.clone()], &tape.data[b.values.clone()]);
+    tape.work += 4 * a.values.len();
+    if a.slots.is_empty() && b.slots.is_empty() {
+        tape.data.truncate(kept);
+        return Var::constant(value);
+    }
+    tape.push_op(Kind::Dot(a, b), 1, value)
 }
 
 /// The product of a constant matrix and a vector.
@@ -106,12 +111,14 @@ pub fn norm(vector: &[Var]) -> Var {
 
 /// `Σ (fitᵢ - targetᵢ)² / 2`.
 pub fn least_squares(fit: &[Var], targets: &[f64]) -> Var {
-    let term = |(fit, target): (&Var, &f64)| {
-        let miss = fit.value - target;
-        fit.chain((0.5 * miss * miss, miss, 1.0))
+    let write = |tape: &mut Tape| {
+        let kept = tape.data.len();
+        // Constant targets change the values, and leave the slots as they are.
+        tape.data.extend(fit.iter().zip(targets).map(|(fit, target)| fit.value - target));
+        let misses = Operand { values: kept..tape.data.len(), slots: tape.slots_of(fit) };
+        record_dot(tape, misses.clone(), misses, kept) * 0.5
     };
-    mismatch("least_squares", fit.len(), targets.len())
-        .unwrap_or_else(|| fit.iter().zip(targets).map(term).sum())
+    mismatch("least_squares", fit.len(), targets.len()).unwrap_or_else(|| tape::suspended(write))
 }
 
 /// `Σ ln(1 + exp(-labelᵢ scoreᵢ))`, for labels of -1 and 1.
