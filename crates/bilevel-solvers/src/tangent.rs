@@ -76,7 +76,7 @@ pub(crate) fn solve(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: Toler
         if follower > knob("SETTLE", 3.0) * adjoint_drift && follower > 0.5 * tolerance.feasibility {
             let growth = if solved { if small { 2.0 } else { knob("RHOS", 3.0) } } else { knob("RHOG", 1.3) };
             // A curved prox term leaves an error of 1/ρ at any ρ, which the follower can mend itself.
-            if merit.rho > 1e7 || (!merit.oracle.y.is_box() && stationary && follower < 0.03 * tolerance.stationarity) {
+            if merit.rho > 1e7 || (!merit.oracle.y.is_box() && stationary && follower < 0.005 * tolerance.stationarity) {
                 return Ok(exhausted);
             }
             merit.rho *= growth;

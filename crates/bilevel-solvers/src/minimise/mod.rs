@@ -15,7 +15,7 @@ use crate::vector::{max_abs, refill};
 use face::Face;
 use lbfgs::Lbfgs;
 
-/// Iterations without a lower value or residual, after which rounding is taken to have won.
+/// Evaluations without a lower value or residual, after which rounding is taken to have won.
 const PATIENCE: usize = 25;
 
 pub(crate) trait Objective {
@@ -90,6 +90,8 @@ pub(crate) struct Minimiser {
     step: f64,
     /// How far a factorised step may go where the objective is flat.
     radius: f64,
+    /// The evaluations in the last line search.
+    trials: usize,
     /// The work of one evaluation.
     cost: usize,
     pinned: Vec<bool>,
@@ -116,6 +118,7 @@ impl Minimiser {
             length: 0.0,
             step: 1.0,
             radius: 1.0,
+            trials: 0,
             cost: 0,
             pinned: Vec::new(),
             free: Vec::new(),
@@ -171,7 +174,7 @@ impl Minimiser {
             let point = &self.point;
             self.residual = domain.residual(&point.v, &point.gradient, &mut self.buffers[0]);
             let gained = point.value < record.0 - point.noise || self.residual < 0.9 * record.1;
-            (record, idle) = if gained { ((point.value, self.residual.min(record.1)), 0) } else { (record, idle + 1) };
+            (record, idle) = if gained { ((point.value, self.residual.min(record.1)), 0) } else { (record, idle + self.trials.max(1)) };
             if self.residual <= goal.tolerance {
                 break;
             } else if max_abs(&point.v) > goal.fence {

@@ -33,7 +33,8 @@ impl Minimiser {
         let (mut short, mut long, mut refinements) = (first, None, 0);
         let mut alpha = (crate::knob("CAP", 10.0) * size / reach).min(1.0);
         let mut last = 0.0;
-        for _ in 0..MAX_TRIALS {
+        for trial in 1..=MAX_TRIALS {
+            self.trials = trial;
             let (sample, lower) = self.try_step(objective, domain, alpha)?;
             last = alpha;
             if lower && (short.alpha == 0.0 || sample.rise <= short.rise + self.point.noise) {

@@ -1,0 +1,92 @@
+"""What people use today. Each function returns its objective and the seconds that it took."""
+
+from time import perf_counter
+
+import casadi
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+from sklearn.linear_model import lasso_path
+
+Arrays = dict[str, np.ndarray]
+
+
+def ipopt(p: Arrays) -> tuple[float, float]:
+    """IPOPT on the follower's KKT conditions, with their products relaxed ever less (Scholtes).
+
+    Building the model is not timed.
+    """
+    n, rows = len(p["c"]), len(p["limits"])
+    sizes = dict(x=n, y=n, low=n, high=n, price=rows, slack=rows)
+    x, y, low, high, price, slack = (casadi.MX.sym(*item) for item in sizes.items())
+    if rows:
+        balance = p["a"] @ x + p["b"] @ y + slack - p["limits"]
+        equal = casadi.vertcat(p["e"] + p["b"].T @ price + high - low, balance)
+    else:
+        equal = p["e"] + p["a"].T @ x + 2 * p["b"] @ y + high - low
+    products = casadi.vertcat(low * (1 + y), high * (1 - y), price * slack)
+    relaxation = casadi.MX.sym("relaxation")
+    model = dict(
+        x=casadi.vertcat(x, y, low, high, price, slack),
+        p=relaxation,
+        f=casadi.dot(p["c"], x) + casadi.dot(p["d"], y),
+        g=casadi.vertcat(equal, products - relaxation),
+    )
+    cold = dict(print_level=0, sb="yes", bound_relax_factor=0, jac_c_constant="yes")
+    cold |= dict(mu_strategy="adaptive")
+    pushes = {f"warm_start_{kind}bound_push": 1e-9 for kind in ("", "mult_", "slack_")}
+    first, later = (
+        casadi.nlpsol("kkt", "ipopt", model, dict(print_time=False, ipopt=options))
+        for options in (cold, {**cold, **pushes, "warm_start_init_point": "yes"})
+    )
+    counts = [2 * n, 2 * n + 2 * rows]
+    limits = dict(
+        lbx=np.repeat([-1, 0], counts),
+        ubx=np.repeat([1, np.inf], counts),
+        lbg=np.repeat([0, -np.inf], [equal.numel(), products.numel()]),
+        ubg=0,
+    )
+    began = perf_counter()
+    found = first(x0=0, p=1e-2, **limits)
+    for size in (1e-4, 1e-6, 2e-7 / n):
+        warm = dict(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
+        found = later(p=size, **warm, **limits)
+    return float(found["f"]), perf_counter() - began
+
+
+def implicit_differentiation(p: Arrays) -> tuple[float, float]:
+    """Ridge weights by SciPy's L-BFGS-B on the hypergradient, with Newton's method inside."""
+    train, valid = p["train"], p["valid"]
+    w = np.zeros(train.shape[1])
+
+    def hypergradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        ridge = np.exp(x)
+
+        def loss(v: np.ndarray) -> float:
+            return np.logaddexp(0, -train @ v).mean() + ridge @ v**2 / 2
+
+        while True:
+            miss = expit(-train @ w)
+            slope = ridge * w - train.T @ miss / len(train)
+            hessian = train.T * (miss * (1 - miss)) @ train / len(train) + np.diag(ridge)
+            step = np.linalg.solve(hessian, slope)
+            if slope @ step < 1e-18:
+                break
+            while slope @ step > 1e-10 and loss(w - step) > loss(w) - 1e-4 * slope @ step:
+                step /= 2
+            w[:] -= step
+        pull = np.linalg.solve(hessian, valid.T @ expit(-valid @ w) / len(valid))
+        return np.logaddexp(0, -valid @ w).mean(), ridge * w * pull
+
+    began = perf_counter()
+    found = minimize(hypergradient, 0 * w, jac=True, method="L-BFGS-B", bounds=[(-9, 2)] * len(w))
+    return found.fun, perf_counter() - began
+
+
+def grid_search(p: Arrays) -> tuple[float, float]:
+    """The lasso's weight by scikit-learn's warm-started path over 100 values."""
+    began = perf_counter()
+    weights = np.exp(np.linspace(0, -7, 100))
+    fits = lasso_path(p["train"], p["seen"], alphas=weights, max_iter=10**6)[1]
+    losses = ((p["valid"] @ fits - p["unseen"][:, None]) ** 2).mean(axis=0) / 2
+    return losses.min(), perf_counter() - began
