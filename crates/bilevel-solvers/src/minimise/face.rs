@@ -170,23 +170,25 @@ impl Face {
     fn restrict(&mut self, site: &Site) {
         let (n, Point { v, gradient, .. }) = (self.free.len(), site.point);
         let [jacobian, moved] = &mut self.buffers;
-        let mut image = |nudged: Option<usize>, out: &mut Vec<f64>| {
+        // Appends the prox's free entries, after each `(variable, amount)` has nudged its input.
+        let mut image = |nudges: &mut dyn Iterator<Item = (usize, f64)>, out: &mut Vec<f64>| {
             refill(moved, v.iter().zip(gradient).map(|(v, g)| v - site.step * g));
-            nudged.into_iter().for_each(|j| moved[j] += PROX_STEP);
+            nudges.for_each(|(j, amount)| moved[j] += amount * PROX_STEP);
             site.domain.prox(site.step, moved);
             out.extend(self.free.iter().map(|&i| moved[i] / PROX_STEP));
         };
+        // Where the prox only shifts, as an l1 norm's does, the face needs no correction.
+        let uneven = |k: usize| 1.0 + (k as f64).sqrt().fract();
         jacobian.clear();
-        self.free.iter().map(|&j| Some(j)).chain([None]).for_each(|j| image(j, jacobian));
-        let (jacobian, base) = jacobian.split_at_mut(n * n);
-        for (entry, base) in jacobian.iter_mut().zip(base.iter().cycle()) {
-            *entry -= base;
-        }
-        // Where the prox only shifts, the face needs no correction, and rounding would spoil it.
-        let is_identity = |(k, p): (usize, &f64)| (p - f64::from(k % (n + 1) == 0)).abs() < 1e-6;
-        if jacobian.iter().enumerate().all(is_identity) {
+        image(&mut std::iter::empty(), jacobian);
+        image(&mut self.free.iter().enumerate().map(|(k, &j)| (j, uneven(k))), jacobian);
+        if (0..n).all(|k| (jacobian[n + k] - jacobian[k] - uneven(k)).abs() < 1e-6) {
             return;
         }
+        jacobian.truncate(n);
+        self.free.iter().for_each(|&j| image(&mut std::iter::once((j, 1.0)), jacobian));
+        let (base, jacobian) = jacobian.split_at_mut(n);
+        jacobian.iter_mut().zip(base.iter().cycle()).for_each(|(entry, base)| *entry -= base);
         let p = MatRef::from_column_major_slice(jacobian, n, n);
         let (mut hessian, mut half) = (square(&mut self.matrix, n), square(&mut self.factor, n));
         (0..n).for_each(|j| (0..j).for_each(|i| hessian[(i, j)] = hessian[(j, i)]));
