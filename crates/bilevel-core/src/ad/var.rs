@@ -124,7 +124,6 @@ impl Var {
 }
 
 /// The function whose partial derivatives are those of `a` and `b`, with this `mixed` one.
-#[inline]
 fn join(a: Var, b: Var, mixed: f64) -> Var {
     if (a.slot, a.epoch) == (b.slot, b.epoch) {
         let curvature = a.curvature + 2.0 * mixed + b.curvature;

@@ -31,7 +31,6 @@ fn functions_of_one_number() {
 }
 
 #[test]
-#[expect(clippy::op_ref, reason = "the operators on references are under test")]
 fn operators_in_every_form() {
     macro_rules! check {
         ($($op:tt $assign:tt)*) => {$(
