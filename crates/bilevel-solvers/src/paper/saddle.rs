@@ -24,7 +24,8 @@ pub(super) trait Saddle {
 
 /// The Euclidean norm, which is the paper's.
 pub(super) fn norm(v: &[f64]) -> f64 {
-    dot(v, v).sqrt()
+    // An empty sum is -0.
+    dot(v, v).abs().sqrt()
 }
 
 /// `‖a - b‖²`.
