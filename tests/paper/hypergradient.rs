@@ -65,7 +65,8 @@ fn it_obeys_theorem_2() {
 
 #[test]
 fn a_follower_that_is_not_strongly_convex_is_an_error() {
-    let followers: [fn(&[Var], &[Var]) -> Var; 5] = [
+    type Objective = fn(&[Var], &[Var]) -> Var;
+    let followers: [Objective; 5] = [
         // Flat along (1, -1), which the leader's gradient does not reveal.
         |x, y| (y[0] + y[1] - x[0]).powi(2),
         |x, y| (y[0] - x[0]).powi(4) + y[1] * y[1],

@@ -101,7 +101,12 @@ fn a_solver_of_the_users_is_held_to_the_budget_and_to_finite_answers() {
         method().minimax_solver(exhaustive).max_evaluations(1000).solve(&copying()).unwrap();
     assert_eq!(solution.status, Status::EvaluationLimit);
     assert_refused(
-        method().minimax_solver(|_, point| Ok(point.fill(f64::NAN))).solve(&copying()),
+        method()
+            .minimax_solver(|_, point| {
+                point[0] = f64::NAN;
+                Ok(())
+            })
+            .solve(&copying()),
         &["answer"],
     );
 }

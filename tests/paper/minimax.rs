@@ -29,8 +29,10 @@ fn algorithm_5(tau: f64) -> MinimaxMethod {
 /// Runs `method` to its end, and returns each iteration's (x, y).
 fn iterates(method: MinimaxMethod, problem: &Minimax) -> Vec<(f64, f64)> {
     let (sender, receiver) = mpsc::channel();
-    let observed =
-        method.observer(move |_, x, y| ControlFlow::Continue(sender.send((x[0], y[0])).unwrap()));
+    let observed = method.observer(move |_, x, y| {
+        sender.send((x[0], y[0])).unwrap();
+        ControlFlow::Continue(())
+    });
     assert_eq!(observed.solve(problem).unwrap().status, Status::EpsilonKkt);
     receiver.try_iter().collect()
 }
