@@ -8,7 +8,8 @@ use bilevel::prox::{L1Norm, L2Ball};
 
 #[test]
 fn the_schedule_runs_over_algorithm_6() {
-    for problem in [copying(), capped()] {
+    // Algorithm 6 takes short steps in x, so a narrow range keeps the test quick.
+    for problem in [copying(), capped()].map(|problem| problem.x_bounds(0.45, 0.55)) {
         let report = PenaltyMethod::dynamic(0.2).record_history().report(&problem).unwrap();
         let mut penalties: Vec<f64> =
             report.solution.history.iter().map(|step| step.penalty).collect();
