@@ -2,6 +2,7 @@
 //!
 //! `cargo run --release --example paper_cost -- [printed] [dynamic] [fast]`, where none means all.
 
+#[allow(dead_code, reason = "only the families of the paper are used")]
 #[path = "support/families.rs"]
 mod families;
 

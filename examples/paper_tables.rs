@@ -4,6 +4,7 @@
 //!
 //! It fails if a row's mean is above the paper's, or if an instance is not certified.
 
+#[allow(dead_code, reason = "only the families of the paper are used")]
 #[path = "support/families.rs"]
 mod families;
 

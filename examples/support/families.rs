@@ -1,7 +1,6 @@
 //! The random problems of section 4 of Lu and Mei's paper, and a harder relative.
 //!
 //! In all of them the leader minimises `c'x + d'y`, and both players stay within `[-1, 1]ⁿ`.
-#![allow(dead_code, reason = "each program that includes this file uses a part of it")]
 
 use bilevel::{Matrix, Problem, dot, matvec};
 use faer::{Col, Mat};

@@ -1,5 +1,6 @@
 //! The paper's theorems, on small problems whose constants and solutions have closed forms.
 
+#[allow(dead_code, reason = "only the families of the paper are used")]
 #[path = "../../examples/support/families.rs"]
 mod families;
 
