@@ -22,7 +22,9 @@ fn solves(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("solve");
     group.sample_size(10);
     let published = published::all();
-    group.bench_function("published", |b| b.iter(|| published.iter().for_each(|p| solve(&p.problem))));
+    group.bench_function("published", |b| {
+        b.iter(|| published.iter().for_each(|p| solve(&p.problem)))
+    });
     for (name, family) in [("qp", Family::Qp), ("lp", Family::Lp), ("vertex", Family::Vertex)] {
         for n in [100, 300] {
             let instance = Instance::new(family, n, 0);

@@ -24,7 +24,9 @@ fn the_follower_ignores_the_leaders_constraint() {
         .upper_constraints(|x, y| [x[0] - 9.0, y[0]])
         .lower(|_, y| -y[0])
         .x_bounds(0.0, 5.0);
-    for problem in [problem.clone().lower_constraints(|_, y| [y[0] - 2.0]), problem.y_bounds(-INF, 2.0)] {
+    for problem in
+        [problem.clone().lower_constraints(|_, y| [y[0] - 2.0]), problem.y_bounds(-INF, 2.0)]
+    {
         let worst = ends(&problem, Status::Infeasible).certificate.worst_constraint.unwrap();
         assert_eq!((worst.part, worst.index), (Part::UpperConstraints, 1));
         assert_near(&[worst.amount], &[2.0], 1e-6);
@@ -33,12 +35,29 @@ fn the_follower_ignores_the_leaders_constraint() {
 
 #[test]
 fn infeasibility_names_its_level() {
-    let part = |problem: &Problem| ends(problem, Status::Infeasible).certificate.worst_constraint.unwrap().part;
-    assert_eq!(part(&copying().lower_constraints(|_, y| [y[0], 1.0 - y[0]])), Part::LowerConstraints);
-    assert_eq!(part(&copying().lower_equalities(|_, y| [y[0] - 2.0]).y_bounds(0.0, 1.0)), Part::LowerEqualities);
-    assert_eq!(part(&copying().upper_constraints(|x, _| [x[0] * x[0] + 1.0])), Part::UpperConstraints);
-    assert_eq!(part(&copying().upper_equalities(|x, y| [x[0] - y[0] - 1.0])), Part::UpperEqualities);
-    assert_eq!(part(&copying().lower_constraints(|_, _| [Var::from(1e-3)])), Part::LowerConstraints);
+    let part = |problem: &Problem| {
+        ends(problem, Status::Infeasible).certificate.worst_constraint.unwrap().part
+    };
+    assert_eq!(
+        part(&copying().lower_constraints(|_, y| [y[0], 1.0 - y[0]])),
+        Part::LowerConstraints
+    );
+    assert_eq!(
+        part(&copying().lower_equalities(|_, y| [y[0] - 2.0]).y_bounds(0.0, 1.0)),
+        Part::LowerEqualities
+    );
+    assert_eq!(
+        part(&copying().upper_constraints(|x, _| [x[0] * x[0] + 1.0])),
+        Part::UpperConstraints
+    );
+    assert_eq!(
+        part(&copying().upper_equalities(|x, y| [x[0] - y[0] - 1.0])),
+        Part::UpperEqualities
+    );
+    assert_eq!(
+        part(&copying().lower_constraints(|_, _| [Var::from(1e-3)])),
+        Part::LowerConstraints
+    );
 }
 
 #[test]
@@ -64,10 +83,14 @@ fn an_unbounded_follower() {
 fn a_follower_that_is_not_convex() {
     // The leader would like y = 0, which is stationary for these followers but is their worst choice.
     let problem = copying().upper(|x, y| miss(x, &[1.0]) + y[0] * y[0]);
-    ends(&problem.clone().lower(|_, y| -y[0] * y[0]).y_bounds(-1.0, 1.0), Status::FollowerNotConvex);
+    ends(
+        &problem.clone().lower(|_, y| -y[0] * y[0]).y_bounds(-1.0, 1.0),
+        Status::FollowerNotConvex,
+    );
     ends(&problem.clone().lower(|_, y| (y[0] * y[0] - 1.0).powi(2)), Status::FollowerNotConvex);
     ends(&problem.lower(|_, y| y[0].cos()), Status::FollowerNotConvex);
-    let saddle = Problem::new(0, 2).upper(|_, y| dot(y, y)).lower(|_, y| y[0] * y[1]).y_bounds(-1.0, 1.0);
+    let saddle =
+        Problem::new(0, 2).upper(|_, y| dot(y, y)).lower(|_, y| y[0] * y[1]).y_bounds(-1.0, 1.0);
     ends(&saddle, Status::FollowerNotConvex);
 }
 
@@ -87,7 +110,8 @@ fn every_budget_is_kept_and_none_gives_a_false_claim() {
             let solution = Solver::new().starts(1).max_evaluations(budget).solve(&problem).unwrap();
             assert!(solution.evaluations.total() <= budget + 3, "{solution}");
             assert!(solution.objective.is_finite(), "{solution}");
-            let truthful = solution.status == Status::Converged && solution.certificate.holds() && budget > 20;
+            let truthful =
+                solution.status == Status::Converged && solution.certificate.holds() && budget > 20;
             assert!(truthful || solution.status == Status::EvaluationLimit, "{budget}: {solution}");
         }
     }
@@ -107,7 +131,10 @@ fn the_time_limit_holds_inside_an_inner_solve() {
     assert_eq!(solution.status, Status::TimeLimit);
     assert!(calls.load(std::sync::atomic::Ordering::Relaxed) <= 28);
 
-    assert_eq!(Solver::new().time_limit(Duration::ZERO).solve(&copying()).unwrap().status, Status::TimeLimit);
+    assert_eq!(
+        Solver::new().time_limit(Duration::ZERO).solve(&copying()).unwrap().status,
+        Status::TimeLimit
+    );
     converged(Solver::new().time_limit(Duration::MAX), &copying());
 }
 

@@ -22,7 +22,9 @@ struct Instance {
 }
 
 fn affine(coefficients: [f64; N], constant: f64) -> Affine {
-    std::array::from_fn(|i| if i == N + ROWS { constant } else { coefficients.get(i).copied().unwrap_or(0.0) })
+    std::array::from_fn(|i| {
+        if i == N + ROWS { constant } else { coefficients.get(i).copied().unwrap_or(0.0) }
+    })
 }
 
 fn unit(i: usize, value: f64) -> Affine {
@@ -38,7 +40,8 @@ fn at(row: &Affine, v: &[f64]) -> f64 {
 /// Gaussian elimination on rows that end in their right-hand side.
 fn solve_linear(mut rows: Vec<Vec<f64>>) -> Option<Vec<f64>> {
     for k in 0..rows.len() {
-        let best = (k..rows.len()).max_by(|&a, &b| rows[a][k].abs().total_cmp(&rows[b][k].abs()))?;
+        let best =
+            (k..rows.len()).max_by(|&a, &b| rows[a][k].abs().total_cmp(&rows[b][k].abs()))?;
         rows.swap(k, best);
         let pivot = Some(rows[k].clone()).filter(|pivot| pivot[k].abs() > 1e-10)?;
         for (_, row) in rows.iter_mut().enumerate().filter(|(i, row)| *i != k && row[k] != 0.0) {
@@ -54,18 +57,37 @@ impl Instance {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut draw = || 2.0 * random.f64() - 1.0;
         let (upper, lower) = ((seed % 2) as f64, (seed / 2 % 2) as f64);
-        let slopes = [[lower, 0.0], [0.0, lower]].map(|[a, b]| affine([draw(), draw(), a, b], 2.0 * draw()));
+        let slopes =
+            [[lower, 0.0], [0.0, lower]].map(|[a, b]| affine([draw(), draw(), a, b], 2.0 * draw()));
         let [first, second] = [(); 2].map(|()| affine([(); N].map(|()| draw()), draw() - 0.5));
-        let fixed = [([0.0, 0.0, 1.0, 1.0], -6.0), ([0.0, 0.0, -1.0, 0.0], 0.0), ([0.0, 0.0, 0.0, -1.0], 0.0)];
-        let [sum, low0, low1] = fixed.map(|(coefficients, constant)| affine(coefficients, constant));
-        Self { cost: [(); N].map(|()| 3.0 * draw()), upper, slopes, lower, rows: [first, second, sum, low0, low1] }
+        let fixed = [
+            ([0.0, 0.0, 1.0, 1.0], -6.0),
+            ([0.0, 0.0, -1.0, 0.0], 0.0),
+            ([0.0, 0.0, 0.0, -1.0], 0.0),
+        ];
+        let [sum, low0, low1] =
+            fixed.map(|(coefficients, constant)| affine(coefficients, constant));
+        Self {
+            cost: [(); N].map(|()| 3.0 * draw()),
+            upper,
+            slopes,
+            lower,
+            rows: [first, second, sum, low0, low1],
+        }
     }
 
     fn problem(&self) -> Problem<'_> {
-        let row = |row: &Affine, x: &[Var], y: &[Var]| dot(&row[..NX], x) + dot(&row[NX..N], y) + row[N + ROWS];
+        let row = |row: &Affine, x: &[Var], y: &[Var]| {
+            dot(&row[..NX], x) + dot(&row[NX..N], y) + row[N + ROWS]
+        };
         Problem::new(NX, 2)
-            .upper(|x, y| dot(&self.cost, &[x, y].concat()) + 0.5 * self.upper * (dot(x, x) + dot(y, y)))
-            .lower(move |x, y| dot(y, &self.slopes.each_ref().map(|slope| row(slope, x, y))) - 0.5 * self.lower * dot(y, y))
+            .upper(|x, y| {
+                dot(&self.cost, &[x, y].concat()) + 0.5 * self.upper * (dot(x, x) + dot(y, y))
+            })
+            .lower(move |x, y| {
+                dot(y, &self.slopes.each_ref().map(|slope| row(slope, x, y)))
+                    - 0.5 * self.lower * dot(y, y)
+            })
             .lower_constraints(move |x, y| [0, 1, 2].map(|i| row(&self.rows[i], x, y)))
             .x_bounds(0.0, 3.0)
             .y_bounds(0.0, INF)
@@ -87,25 +109,36 @@ impl Instance {
                 equal.extend((digit(i) != 0).then_some(self.rows[i]));
                 equal.extend((digit(i) != 1).then_some(unit(N + i, 0.0)));
             }
-            let value = |i: usize| x.map(|x| x[i]).or([None, Some(0.0), Some(3.0)][digit(ROWS + i)]);
+            let value =
+                |i: usize| x.map(|x| x[i]).or([None, Some(0.0), Some(3.0)][digit(ROWS + i)]);
             equal.extend((0..NX).filter_map(|i| Some(unit(i, value(i)?))));
             let size = Some(N + ROWS).filter(|&size| equal.len() <= size)?;
             let optimal = (0..size).map(|i| {
                 let curvature = (0..size).map(|j| if i == j && i < N { self.upper } else { 0.0 });
-                curvature.chain(equal.iter().map(|row| row[i])).chain([-self.cost.get(i).unwrap_or(&0.0)]).collect()
+                curvature
+                    .chain(equal.iter().map(|row| row[i]))
+                    .chain([-self.cost.get(i).unwrap_or(&0.0)])
+                    .collect()
             });
-            let feasible = equal.iter().map(|row| [&row[..size], &vec![0.0; equal.len()], &[-row[size]]].concat());
+            let feasible = equal
+                .iter()
+                .map(|row| [&row[..size], &vec![0.0; equal.len()], &[-row[size]]].concat());
             let v = solve_linear(optimal.chain(feasible).collect())?[..size].to_vec();
             let inside = v[..NX].iter().all(|x| (-1e-7..3.0 + 1e-7).contains(x));
-            let valid = inside && (0..ROWS).all(|i| at(&self.rows[i], &v) <= 1e-7 && v[N + i] >= -1e-7);
-            valid.then(|| ((0..N).map(|i| v[i] * (self.cost[i] + 0.5 * self.upper * v[i])).sum::<f64>(), v))
+            let valid =
+                inside && (0..ROWS).all(|i| at(&self.rows[i], &v) <= 1e-7 && v[N + i] >= -1e-7);
+            valid.then(|| {
+                ((0..N).map(|i| v[i] * (self.cost[i] + 0.5 * self.upper * v[i])).sum::<f64>(), v)
+            })
         };
         let faces = 3_usize.pow((ROWS + if x.is_some() { 0 } else { NX }) as u32);
         (0..faces).filter_map(face).min_by(|a, b| a.0.total_cmp(&b.0))
     }
 
     fn lower_objective(&self, v: &[f64]) -> f64 {
-        (0..2).map(|j| v[NX + j] * (at(&self.slopes[j], &v[..N]) - 0.5 * self.lower * v[NX + j])).sum()
+        (0..2)
+            .map(|j| v[NX + j] * (at(&self.slopes[j], &v[..N]) - 0.5 * self.lower * v[NX + j]))
+            .sum()
     }
 }
 
@@ -121,9 +154,13 @@ fn converged_means_feasible_and_never_better_than_the_optimum() {
         };
         assert_eq!(solution.status, Status::Converged, "seed {seed}: {solution}");
         let point = [solution.x.clone(), solution.y.clone()].concat();
-        let (_, answer) = instance.enumerate(Some(&solution.x)).expect("the follower has a solution");
+        let (_, answer) =
+            instance.enumerate(Some(&solution.x)).expect("the follower has a solution");
         assert!(instance.rows.iter().all(|row| at(row, &point) <= 1e-7), "seed {seed}");
-        assert!(instance.lower_objective(&point) <= instance.lower_objective(&answer) + 1e-6, "seed {seed}");
+        assert!(
+            instance.lower_objective(&point) <= instance.lower_objective(&answer) + 1e-6,
+            "seed {seed}"
+        );
         assert!(solution.objective >= optimum - 1e-5, "seed {seed}: {optimum}\n{solution}");
         solvable += 1;
         global += usize::from(solution.objective <= optimum + 1e-5);

@@ -13,7 +13,11 @@ fn a_stackelberg_market() {
 #[test]
 fn the_far_vertex_wins_and_the_near_one_is_reported() {
     let solution = solves(&two_vertices(), &[4.0], &[4.0]);
-    assert_near(&solution.minima.iter().map(|minimum| minimum.objective).collect::<Vec<_>>(), &[-12.0, -7.0], 1e-6);
+    assert_near(
+        &solution.minima.iter().map(|minimum| minimum.objective).collect::<Vec<_>>(),
+        &[-12.0, -7.0],
+        1e-6,
+    );
     assert!(solution.minima[0].starts >= 1);
     assert!(solution.minima.iter().map(|minimum| minimum.starts).sum::<usize>() <= solution.starts);
 }
@@ -42,7 +46,9 @@ fn published_problems_reach_their_best_values() {
 
 #[test]
 fn without_x_the_leader_picks_among_the_followers_solutions() {
-    let line = Problem::new(0, 2).upper(|_, y| miss(y, &[3.0, 0.0])).lower(|_, y| (y[0] + y[1] - 1.0).powi(2));
+    let line = Problem::new(0, 2)
+        .upper(|_, y| miss(y, &[3.0, 0.0]))
+        .lower(|_, y| (y[0] + y[1] - 1.0).powi(2));
     solves(&line, &[], &[2.0, -1.0]);
     solves(&line.y_bounds(0.0, INF), &[], &[1.0, 0.0]);
     let point = Problem::new(0, 1).upper(|_, y| y[0]).lower(|_, y| (y[0] - 2.0).powi(2));
@@ -75,7 +81,8 @@ fn functions_may_bring_their_own_gradients() {
         (dy[0], dy[1]) = (2.0 * y[0] + y[1] + x[0] - 12.0, 2.0 * y[1] + y[0] + x[0] - 12.0);
         y[0] * y[0] + y[1] * y[1] + y[0] * y[1] - (12.0 - x[0]) * (y[0] + y[1])
     };
-    let problem = market(12.0).upper(|x, y| external(x, y, profit)).lower(|x, y| external(x, y, rivals));
+    let problem =
+        market(12.0).upper(|x, y| external(x, y, profit)).lower(|x, y| external(x, y, rivals));
     solves(&problem, &[6.0], &[2.0, 2.0]);
     solves(&problem.y_bounds(-INF, INF), &[6.0], &[2.0, 2.0]);
 
@@ -96,9 +103,9 @@ fn an_ill_conditioned_ridge_weight() {
     // yᵢ = aᵢ / (aᵢ + eˣ), and the leader's targets are those of eˣ = 0.01.
     let curvatures: Vec<f64> = (0..40).map(|i| 10f64.powf(-0.15 * f64::from(i))).collect();
     let targets: Vec<f64> = curvatures.iter().map(|a| a / (a + 0.01)).collect();
-    let problem = Problem::new(1, 40)
-        .upper(|_, y| miss(y, &targets))
-        .lower(|x, y| y.iter().zip(&curvatures).map(|(y, a)| a * (y - 1.0).powi(2) + x[0].exp() * y * y).sum());
+    let problem = Problem::new(1, 40).upper(|_, y| miss(y, &targets)).lower(|x, y| {
+        y.iter().zip(&curvatures).map(|(y, a)| a * (y - 1.0).powi(2) + x[0].exp() * y * y).sum()
+    });
     solves(&problem, &[0.01_f64.ln()], &targets);
 }
 
@@ -108,7 +115,9 @@ fn the_answer_is_the_same_on_any_number_of_threads() {
     let solve = |solver: Solver| Solution::clone(&converged(solver.starts(9), &instance.problem()));
     let alone = solve(Solver::new().threads(1));
     assert_eq!(alone.starts, 9);
-    for mut other in [solve(Solver::new().threads(2)), solve(Solver::new().threads(5)), solve(Solver::new())] {
+    for mut other in
+        [solve(Solver::new().threads(2)), solve(Solver::new().threads(5)), solve(Solver::new())]
+    {
         other.time = alone.time;
         assert_eq!(other, alone);
     }

@@ -25,7 +25,10 @@ const INF: f64 = f64::INFINITY;
 #[track_caller]
 fn assert_near(found: &[f64], expected: &[f64], tolerance: f64) {
     let near = |(found, expected): (&f64, &f64)| (found - expected).abs() <= tolerance;
-    assert!(found.len() == expected.len() && found.iter().zip(expected).all(near), "{found:?} is not {expected:?}");
+    assert!(
+        found.len() == expected.len() && found.iter().zip(expected).all(near),
+        "{found:?} is not {expected:?}"
+    );
 }
 
 #[track_caller]

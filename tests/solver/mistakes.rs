@@ -45,7 +45,8 @@ fn mistakes_in_the_settings() {
 #[test]
 fn mistakes_that_only_show_during_the_run() {
     let calls = AtomicUsize::new(0);
-    let growing = market(12.0).lower_constraints(|_, y| vec![y[0] - 9.0; 1 + calls.fetch_add(1, Relaxed) / 50]);
+    let growing = market(12.0)
+        .lower_constraints(|_, y| vec![y[0] - 9.0; 1 + calls.fetch_add(1, Relaxed) / 50]);
     let count = error(Solver::new(), &growing, "`lower_constraints`");
     assert_eq!(count, Error::Count { part: Part::LowerConstraints, expected: 1, found: 2 });
 
@@ -54,15 +55,23 @@ fn mistakes_that_only_show_during_the_run() {
         let mut kept = kept.lock().unwrap();
         y[0] + kept.replace(x[0]).unwrap_or(x[0])
     });
-    assert_eq!(error(Solver::new(), &stale, "another evaluation"), Error::ForeignVar { part: Part::Upper });
+    assert_eq!(
+        error(Solver::new(), &stale, "another evaluation"),
+        Error::ForeignVar { part: Part::Upper }
+    );
 }
 
 #[test]
 fn a_panic_in_a_closure_leaves_the_library_usable() {
     for threads in [1, 2] {
         let (calls, solver) = (AtomicUsize::new(0), Solver::new().threads(threads));
-        let problem = market(12.0).upper(|x, _| if calls.fetch_add(1, Relaxed) == 30 { panic!("boom") } else { x[0].sin() });
-        assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| solver.solve(&problem))).is_err());
+        let problem = market(12.0).upper(|x, _| {
+            if calls.fetch_add(1, Relaxed) == 30 { panic!("boom") } else { x[0].sin() }
+        });
+        assert!(
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| solver.solve(&problem)))
+                .is_err()
+        );
         assert_near(&converged(solver, &market(12.0)).x, &[6.0], 1e-6);
     }
 }

@@ -8,11 +8,15 @@ use bilevel::prox::*;
 fn on_both_levels(term: impl Prox<f64>, point: &[f64], image: &[f64]) {
     let n = point.len();
     // The follower copies x, so the leader solves the prox problem.
-    let leading = Problem::new(n, n).upper(|_, y| miss(y, point)).lower(|x, y| miss(y, x)).x_prox(&term);
+    let leading =
+        Problem::new(n, n).upper(|_, y| miss(y, point)).lower(|x, y| miss(y, x)).x_prox(&term);
     solves(&leading, image, image);
     solves(&leading.y_bounds(-100.0, 100.0), image, image);
     // The leader gets both of its wishes at x = point.
-    let following = Problem::new(n, n).upper(|x, y| miss(x, point) + miss(y, image)).lower(|x, y| miss(y, x)).y_prox(&term);
+    let following = Problem::new(n, n)
+        .upper(|x, y| miss(x, point) + miss(y, image))
+        .lower(|x, y| miss(y, x))
+        .y_prox(&term);
     solves(&following, point, image);
     solves(&following.lower_constraints(|_, y| [y[0] - 100.0]), point, image);
 }
@@ -35,20 +39,32 @@ fn sets_and_norms_on_both_levels() -> Result<(), Error> {
 
 /// The follower takes the prox of x, and the leader is torn between x = `wish` and y = `target`.
 fn torn<'a>(wish: &'a [f64], target: &'a [f64]) -> Problem<'a> {
-    Problem::new(wish.len(), wish.len()).upper(move |x, y| miss(x, wish) + miss(y, target)).lower(|x, y| miss(y, x))
+    Problem::new(wish.len(), wish.len())
+        .upper(move |x, y| miss(x, wish) + miss(y, target))
+        .lower(|x, y| miss(y, x))
 }
 
 #[test]
 fn the_leader_pulls_against_the_followers_term() -> Result<(), Error> {
     let cases = [
         // y = x - 1 in the first entry; the second stops at the kink.
-        (torn(&[3.0, 2.0], &[4.0, -3.0]).y_prox(L1Norm::new(1.0)?).x_bounds(0.0, 9.0), [4.0, 1.0], [3.0, 0.0]),
+        (
+            torn(&[3.0, 2.0], &[4.0, -3.0]).y_prox(L1Norm::new(1.0)?).x_bounds(0.0, 9.0),
+            [4.0, 1.0],
+            [3.0, 0.0],
+        ),
         // y = x / 2.
         (torn(&[1.0, 0.0], &[3.0, 5.0]).y_prox(SquaredL2Norm::new(1.0)?), [2.0, 2.0], [1.0, 1.0]),
         // y₀ - y₁ = x₀ - x₁, and y sums to 1.
         (torn(&[2.0, 2.0], &[1.0, 0.0]).y_prox(Simplex::new(1.0)?), [2.25, 1.75], [0.75, 0.25]),
         // y = x / |x|, and the pull on y₁ drives x₁ to its bound.
-        (torn(&[2.0, 0.0], &[0.0, 8.0]).y_prox(L2Ball::new(1.0)?).x_bounds([2.0, 0.0], [2.0, 1.5]), [2.0, 1.5], [0.8, 0.6]),
+        (
+            torn(&[2.0, 0.0], &[0.0, 8.0])
+                .y_prox(L2Ball::new(1.0)?)
+                .x_bounds([2.0, 0.0], [2.0, 1.5]),
+            [2.0, 1.5],
+            [0.8, 0.6],
+        ),
     ];
     for (problem, x, y) in cases {
         solves(&problem, &x, &y);
@@ -59,7 +75,9 @@ fn the_leader_pulls_against_the_followers_term() -> Result<(), Error> {
 
 #[test]
 fn a_linear_follower_on_a_simplex() -> Result<(), Error> {
-    let toll = Problem::new(1, 2).upper(|x, y| -x[0] * y[0]).lower(|x, y| (1.0 + x[0]) * y[0] + 4.0 * y[1]);
+    let toll = Problem::new(1, 2)
+        .upper(|x, y| -x[0] * y[0])
+        .lower(|x, y| (1.0 + x[0]) * y[0] + 4.0 * y[1]);
     solves(&toll.y_prox(Simplex::new(1.0)?).x_bounds(0.0, 10.0), &[3.0], &[1.0, 0.0]);
     Ok(())
 }
@@ -72,7 +90,10 @@ fn bounds_and_a_term_give_the_prox_of_their_sum() -> Result<(), Error> {
     let empty = nearest.clone().y_prox(Simplex::new(1.0)?).y_bounds(2.0, 3.0);
     let short = nearest.y_prox(L1Norm::weighted(vec![1.0; 3])?);
     for problem in [empty, short] {
-        assert!(matches!(Solver::new().solve(&problem), Err(Error::Term { part: bilevel::Part::YProx, .. })));
+        assert!(matches!(
+            Solver::new().solve(&problem),
+            Err(Error::Term { part: bilevel::Part::YProx, .. })
+        ));
     }
     Ok(())
 }
@@ -85,13 +106,17 @@ fn shrinking(nx: usize, target: &[f64]) -> Problem<'_> {
 #[test]
 fn weights_that_the_leader_chooses() -> Result<(), Error> {
     let one = shrinking(1, &[1.0, -3.0, 0.0]).y_prox_weighted(L1Norm::new(1.0)?, |x| x[0]);
-    let each = shrinking(2, &[1.0, -3.5, 9.0]).y_prox_grouped(L1Norm::new(1.0)?, [[0], [1]], |x| x.to_vec());
-    let groups = shrinking(2, &[1.5, -2.0, 0.75]).y_prox_grouped(L2Norm::new(1.0)?, [0..2, 2..3], |x| x.to_vec());
+    let each = shrinking(2, &[1.0, -3.5, 9.0])
+        .y_prox_grouped(L1Norm::new(1.0)?, [[0], [1]], |x| x.to_vec());
+    let groups =
+        shrinking(2, &[1.5, -2.0, 0.75])
+            .y_prox_grouped(L2Norm::new(1.0)?, [0..2, 2..3], |x| x.to_vec());
     // An elastic net: y = (|a| - x₀)₊ / (1 + x₁), with the sign of a.
     let mixed = shrinking(2, &[1.25, -1.75, 0.25])
         .lower(|x, y| miss(y, &[3.0, -4.0, 1.0]) + 0.5 * x[1] * dot(y, y))
         .y_prox_weighted(L1Norm::new(1.0)?, |x| x[0]);
-    let variation = shrinking(1, &[2.0, -2.0, 0.0]).y_prox_weighted(TotalVariation::new(1.0)?, |x| x[0]);
+    let variation =
+        shrinking(1, &[2.0, -2.0, 0.0]).y_prox_weighted(TotalVariation::new(1.0)?, |x| x[0]);
     let cases: [(_, &[f64], _); 5] = [
         (one, &[1.5], [1.5, -2.5, 0.0]),
         (each, &[2.0, 0.5], [1.0, -3.5, 1.0]),
@@ -109,7 +134,8 @@ fn weights_that_the_leader_chooses() -> Result<(), Error> {
 
 #[test]
 fn a_start_where_the_weight_zeroes_y_is_left() -> Result<(), Error> {
-    let problem = shrinking(1, &[1.0, -3.0, 0.0]).y_prox_weighted(L1Norm::new(1.0)?, |x| x[0].exp());
+    let problem =
+        shrinking(1, &[1.0, -3.0, 0.0]).y_prox_weighted(L1Norm::new(1.0)?, |x| x[0].exp());
     for problem in [problem.clone(), problem.lower_constraints(|_, y| [y[0] - 100.0])] {
         for start in [1.5, 3.0, 8.0] {
             let solution = converged(Solver::new().start([start], [0.0; 3]).starts(1), &problem);

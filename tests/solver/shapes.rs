@@ -13,7 +13,11 @@ fn starts_far_away_or_outside_the_bounds() {
         let solution = converged(Solver::new().start([x], [y, -y]).starts(1), &market(12.0));
         // A huge x drives both rivals out, and the leader must find its way back.
         assert_near(&solution.x, &[6.0], 1e-5);
-        assert_near(&converged(Solver::new().start([x], [y]).starts(1), &tracking()).x, &[2.0], 1e-5);
+        assert_near(
+            &converged(Solver::new().start([x], [y]).starts(1), &tracking()).x,
+            &[2.0],
+            1e-5,
+        );
     }
 }
 
@@ -26,7 +30,10 @@ fn a_start_at_a_local_minimum_is_kept_when_it_is_the_only_start() {
 #[test]
 fn a_start_at_a_maximum_is_left() {
     // Both of the follower's rows are active at x = 2, so it has many multipliers there.
-    assert!(converged(Solver::new().start([2.0], [1.0]).starts(1), &two_vertices()).objective < -7.0 + 1e-6);
+    assert!(
+        converged(Solver::new().start([2.0], [1.0]).starts(1), &two_vertices()).objective
+            < -7.0 + 1e-6
+    );
     let hill = tracking().upper(|x, y| -x[0] * y[0]).x_bounds(-1.0, 1.0);
     assert_near(&[converged(Solver::new().starts(1), &hill).objective], &[-1.0], 1e-6);
 }
@@ -43,7 +50,11 @@ fn fixed_variables() {
 #[test]
 fn repeated_dependent_and_empty_constraints() {
     let capped = |rows: fn(Var) -> Vec<Var>| tracking().lower_constraints(move |_, y| rows(y[0]));
-    solves(&capped(|y| vec![y - 0.5, y - 0.5, 3.0 * y - 1.5, Var::from(-1.0), 0.0 * y]), &[1.0], &[0.5]);
+    solves(
+        &capped(|y| vec![y - 0.5, y - 0.5, 3.0 * y - 1.5, Var::from(-1.0), 0.0 * y]),
+        &[1.0],
+        &[0.5],
+    );
     solves(&capped(|y| vec![y - 0.5, 0.5 - y]), &[1.0], &[0.5]);
     solves(&capped(|_| vec![]).upper_equalities(|_, _| []), &[2.0], &[2.0]);
     let twice = tracking().lower_equalities(|x, y| [y[0] - 2.0 * x[0], 4.0 * x[0] - 2.0 * y[0]]);
@@ -95,7 +106,8 @@ fn a_penalty_that_is_unbounded_while_it_is_small() {
 #[test]
 fn steps_back_away_from_where_a_function_is_undefined() {
     // y = 1/x, and the first steps from here overshoot into negative numbers.
-    let problem = Problem::new(1, 1).upper(|x, y| 100.0 * x[0] + y[0]).lower(|x, y| x[0] * y[0] - y[0].ln());
+    let problem =
+        Problem::new(1, 1).upper(|x, y| 100.0 * x[0] + y[0]).lower(|x, y| x[0] * y[0] - y[0].ln());
     let solution = converged(Solver::new().start([5.0], [30.0]), &problem);
     assert_near(&[solution.x[0], solution.y[0]], &[0.1, 10.0], 1e-4);
 }
@@ -103,9 +115,13 @@ fn steps_back_away_from_where_a_function_is_undefined() {
 #[test]
 fn infinite_slopes_on_the_bounds() {
     // The follower's y is exp(x - 1).
-    let entropy = tracking().upper(|_, y| miss(y, &[2.0])).lower(|x, y| y[0] * y[0].ln() - x[0] * y[0]);
+    let entropy =
+        tracking().upper(|_, y| miss(y, &[2.0])).lower(|x, y| y[0] * y[0].ln() - x[0] * y[0]);
     solves(&entropy.y_bounds(0.0, INF), &[1.0 + 2f64.ln()], &[2.0]);
-    let root = tracking().lower(|x, y| y[0] - 2.0 * x[0] * y[0].sqrt()).x_bounds(0.5, 9.0).y_bounds(0.0, INF);
+    let root = tracking()
+        .lower(|x, y| y[0] - 2.0 * x[0] * y[0].sqrt())
+        .x_bounds(0.5, 9.0)
+        .y_bounds(0.0, INF);
     solves(&root.upper(|_, y| miss(y, &[4.0])), &[2.0], &[4.0]);
     let edge = tracking().upper(|x, y| x[0].sqrt() + y[0]).x_bounds(0.0, 1.0);
     assert_near(&[solves(&edge, &[0.0], &[0.0]).objective], &[0.0], 1e-6);
@@ -114,7 +130,8 @@ fn infinite_slopes_on_the_bounds() {
 #[test]
 fn no_curvature_at_the_start() {
     let huber = |v: Var| if v.abs() <= 1.0 { 0.5 * v * v } else { v.abs() - 0.5 };
-    let problem = Problem::new(1, 1).upper(|x, _| huber(x[0] - 1.0)).lower(|_, y| huber(y[0] - 1.0));
+    let problem =
+        Problem::new(1, 1).upper(|x, _| huber(x[0] - 1.0)).lower(|_, y| huber(y[0] - 1.0));
     for problem in [problem.clone(), problem.y_bounds(-100.0, 100.0)] {
         let solution = converged(Solver::new().start([50.0], [50.0]).starts(1), &problem);
         assert_near(&[solution.x[0], solution.y[0]], &[1.0, 1.0], 1e-6);
@@ -124,6 +141,7 @@ fn no_curvature_at_the_start() {
 #[test]
 fn constant_objectives() {
     solves(&tracking().lower(|_, _| Var::from(0.0)), &[1.0], &[3.0]);
-    let indifferent = converged(Solver::new(), &tracking().upper(|_, _| Var::from(7.0)).x_bounds(1.0, 2.0));
+    let indifferent =
+        converged(Solver::new(), &tracking().upper(|_, _| Var::from(7.0)).x_bounds(1.0, 2.0));
     assert_near(&indifferent.y, &indifferent.x, 1e-8);
 }

@@ -6,7 +6,9 @@ use crate::*;
 /// the objectives and the rows, the next two the variables, and the last is added to both objectives.
 fn constrained([upper, lower, row, per_x, per_y, constant]: [f64; 6]) -> Problem<'static> {
     Problem::new(1, 1)
-        .upper(move |x, y| upper * ((x[0] / per_x - 3.0).powi(2) + (y[0] / per_y - 2.0).powi(2)) + constant)
+        .upper(move |x, y| {
+            upper * ((x[0] / per_x - 3.0).powi(2) + (y[0] / per_y - 2.0).powi(2)) + constant
+        })
         .lower(move |_, y| lower * (y[0] / per_y - 5.0).powi(2) + constant)
         .lower_constraints(move |x, y| {
             let (x, y) = (x[0] / per_x, y[0] / per_y);
@@ -30,7 +32,8 @@ fn factors_from_a_millionth_to_a_million() {
         units[5] = 0.0;
         for problem in [constrained(units), free(units)] {
             let solution = converged(Solver::new(), &problem);
-            let found = [solution.x[0] / units[3], solution.y[0] / units[4], solution.objective / units[0]];
+            let found =
+                [solution.x[0] / units[3], solution.y[0] / units[4], solution.objective / units[0]];
             println!("{units:?}");
             assert_near(&found, &[1.0, 3.0, 5.0], 1e-5);
         }
@@ -55,15 +58,19 @@ fn variables_in_the_millions() {
 #[test]
 fn a_weak_term_is_not_hidden_by_a_strong_one() {
     for low in [-INF, -10.0] {
-        let lopsided = |v: &[Var], target: f64| 1e6 * (v[0] - 1.0).powi(2) + (v[1] - target).powi(2);
-        let problem = Problem::new(2, 2).upper(|x, y| lopsided(x, 5.0) - 2.0 * y[1]).lower(|_, y| lopsided(y, 3.0));
+        let lopsided =
+            |v: &[Var], target: f64| 1e6 * (v[0] - 1.0).powi(2) + (v[1] - target).powi(2);
+        let problem = Problem::new(2, 2)
+            .upper(|x, y| lopsided(x, 5.0) - 2.0 * y[1])
+            .lower(|_, y| lopsided(y, 3.0));
         solves(&problem.y_bounds(low, INF), &[1.0, 5.0], &[1.0, 3.0]);
     }
 }
 
 #[test]
 fn tiny_and_huge_limits_do_not_set_the_scale() {
-    let problem = market(12.0).upper_constraints(|x, y| [1e-9 - x[0], y[0] - 1e9]).x_bounds(1e-12, 1e15);
+    let problem =
+        market(12.0).upper_constraints(|x, y| [1e-9 - x[0], y[0] - 1e9]).x_bounds(1e-12, 1e15);
     solves(&problem.lower_constraints(|_, y| [1e-9 - y[0], y[1] - 1e9]), &[6.0], &[2.0, 2.0]);
 }
 
@@ -71,7 +78,8 @@ fn tiny_and_huge_limits_do_not_set_the_scale() {
 fn a_wrong_point_fails_in_any_units() {
     for factor in [1e-6, 1.0, 1e6] {
         let problem = constrained([factor, factor, factor, factor, factor, 1e3 * factor]);
-        let certify = |x: f64, y: f64| Solver::new().certify(&problem, &[x * factor], &[y * factor]).unwrap();
+        let certify =
+            |x: f64, y: f64| Solver::new().certify(&problem, &[x * factor], &[y * factor]).unwrap();
         assert!(certify(1.0, 3.0).holds());
         assert!(!certify(1.0, 2.999).is_feasible());
         assert!(certify(0.99, 2.98).is_feasible() && !certify(0.99, 2.98).holds());

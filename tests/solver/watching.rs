@@ -21,20 +21,29 @@ impl Write for Page {
 #[test]
 fn the_table_and_the_history_show_every_iteration_and_change_nothing() {
     let (page, quiet) = (Page::default(), converged(Solver::new(), &two_vertices()));
-    let solution = converged(Solver::new().progress(page.clone()).record_history(), &two_vertices());
+    let solution =
+        converged(Solver::new().progress(page.clone()).record_history(), &two_vertices());
     assert_eq!((&solution.x, solution.evaluations), (&quiet.x, quiet.evaluations));
     assert!(quiet.history.is_empty() && solution.history.is_sorted_by_key(|step| step.evaluations));
 
     let table = String::from_utf8(page.0.lock().unwrap().clone()).unwrap();
     assert!(table.starts_with("start") && table.ends_with(&format!("{solution}\n")));
-    assert_eq!(table.lines().count(), 1 + solution.history.len() + solution.to_string().lines().count());
+    assert_eq!(
+        table.lines().count(),
+        1 + solution.history.len() + solution.to_string().lines().count()
+    );
 
     let mut csv = Vec::new();
     solution.write_history_csv(&mut csv).unwrap();
     let csv = String::from_utf8(csv).unwrap();
     let column: Vec<&str> = csv.lines().map(|line| line.split(',').nth(2).unwrap()).collect();
     assert_eq!(column[0], "objective");
-    assert!(column[1..].iter().map(|text| text.parse::<f64>().unwrap()).eq(solution.history.iter().map(|step| step.objective)));
+    assert!(
+        column[1..]
+            .iter()
+            .map(|text| text.parse::<f64>().unwrap())
+            .eq(solution.history.iter().map(|step| step.objective))
+    );
 }
 
 #[test]
@@ -56,7 +65,9 @@ fn an_observer_stops_the_run_and_the_best_point_is_kept() {
 fn a_sweep_is_cheaper_warm_than_cold() {
     let instance = families::Instance::new(families::Family::Qp, 60, 0);
     let tilted = |step: i32| {
-        let cost = move |v: &[Var], phase: f64| v.iter().zip(0..).map(|(v, i)| v * (f64::from(i) + phase).sin()).sum::<Var>();
+        let cost = move |v: &[Var], phase: f64| {
+            v.iter().zip(0..).map(|(v, i)| v * (f64::from(i) + phase).sin()).sum::<Var>()
+        };
         instance.problem().upper(move |x, y| cost(x, 0.002 * f64::from(step)) + cost(y, 1.0))
     };
     let mut last = converged(Solver::new().starts(1), &tilted(0));

@@ -61,7 +61,11 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], or `x` has the wrong length or is not finite.
     pub fn best_response(&self, problem: &Problem, x: &[f64]) -> Result<BestResponse, Error> {
-        let y = self.settings.start.as_ref().map_or_else(|| vec![0.0; problem.ny()], |start| start.1.clone());
+        let y = self
+            .settings
+            .start
+            .as_ref()
+            .map_or_else(|| vec![0.0; problem.ny()], |start| start.1.clone());
         let solver = self.clone().start(x, y);
         let (mut model, meter, threads) = solver.prepare(problem)?;
         // The question makes sense outside the leader's bounds too.
@@ -77,7 +81,8 @@ impl Solver {
                 let mut oracle = Oracle::new(&model, &scale, &meter, &threads);
                 scale.to_scaled(&mut iterate);
                 let (x, w) = iterate.v.split_at_mut(model.nx);
-                let response = Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * self.tolerance);
+                let response =
+                    Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * self.tolerance);
                 scale.to_user(&mut iterate);
                 match response? {
                     Response::Infeasible => return Ok(Status::Infeasible),
@@ -97,13 +102,18 @@ impl Solver {
         })())?;
 
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
-        let outputs = |level| Evaluator::new(&model, level, threads.clone()).record(x, y, Wrt::Neither).map(<[f64]>::to_vec);
+        let outputs = |level| {
+            Evaluator::new(&model, level, threads.clone())
+                .record(x, y, Wrt::Neither)
+                .map(<[f64]>::to_vec)
+        };
         let weights = outputs(Level::Weights)?;
         let term = |k| weights.get(k).unwrap_or(&1.0) * model.y.group_value(k, y, &mut Vec::new());
         Ok(BestResponse {
             y: y.to_vec(),
             multipliers: multipliers.to_vec(),
-            lower_objective: outputs(Level::Lower)?[0] + (0..model.y.groups().len()).map(term).sum::<f64>(),
+            lower_objective: outputs(Level::Lower)?[0]
+                + (0..model.y.groups().len()).map(term).sum::<f64>(),
             upper_objective: outputs(Level::Upper)?[0] + leader_term(&model, x),
             status: status.unwrap_or_else(|halted| halted),
         })
@@ -155,19 +165,31 @@ impl Solver {
                 if best.holds() {
                     break;
                 }
-                let start = Start { iterate: answered.clone(), path: Some(Path { penalty, respond: false }) };
-                let run = context.run(start, &scale, Track::new(context.watch, 0, meter.evaluations()), &meter)?;
+                let start = Start {
+                    iterate: answered.clone(),
+                    path: Some(Path { penalty, respond: false }),
+                };
+                let run = context.run(
+                    start,
+                    &scale,
+                    Track::new(context.watch, 0, meter.evaluations()),
+                    &meter,
+                )?;
                 let mut mixed = run.end.iterate.clone();
                 mixed.v.clone_from(&answered.v);
                 for other in [judge(&run.end.iterate)?, judge(&mixed)?] {
-                    if other.holds() || (other.is_feasible() >= best.is_feasible() && other.error() < best.error()) {
+                    if other.holds()
+                        || (other.is_feasible() >= best.is_feasible()
+                            && other.error() < best.error())
+                    {
                         best = other;
                     }
                 }
             }
             Ok::<_, Halt>(best)
         })())?;
-        certificate.or_else(|_| Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0))
+        certificate
+            .or_else(|_| Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0))
     }
 
     /// The largest upper objective over the follower's optimal set at `solution.x`.
@@ -197,8 +219,15 @@ impl Solver {
         let constant = leader_term(&solver.prepare(problem)?.0, x);
         let opposite = pessimistic(problem, x);
         let worst = solver.solve(&opposite)?;
-        let local = check::sample(&solver, &opposite, &[Level::Upper])?.iter().any(|finding| finding.fault == Fault::NotConvex);
-        Ok(WorstCase { y: worst.y, objective: constant - worst.objective, local, status: worst.status })
+        let local = check::sample(&solver, &opposite, &[Level::Upper])?
+            .iter()
+            .any(|finding| finding.fault == Fault::NotConvex);
+        Ok(WorstCase {
+            y: worst.y,
+            objective: constant - worst.objective,
+            local,
+            status: worst.status,
+        })
     }
 }
 

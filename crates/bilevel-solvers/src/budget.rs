@@ -106,9 +106,9 @@ impl Meter {
         self.work.set(self.work() + work);
     }
 
-    /// Whether more than half of the evaluations are gone.
+    /// Whether half of the evaluations are gone.
     pub fn is_nearly_spent(&self) -> bool {
-        self.evaluations().total() > self.limit.get() / 2
+        self.evaluations().total() >= self.limit.get() / 2
     }
 
     /// Removes the limits, so that the last point can be reported on.

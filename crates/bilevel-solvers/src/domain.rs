@@ -40,9 +40,15 @@ impl<'m> Domain<'m> {
             self.high.push(if high.is_finite() { high - inset(high) } else { high });
         }
         if term.groups().len() > 0 {
-            let groups = term.groups().map(|g| (1.0, g.first().map_or(1.0, |&i| units[i]))).collect();
+            let groups =
+                term.groups().map(|g| (1.0, g.first().map_or(1.0, |&i| units[i]))).collect();
             self.grouped.extend(term.groups().flatten().map(|i| start + i));
-            self.pieces.push(Piece { term, entries: start..self.len(), units: units.to_vec(), groups });
+            self.pieces.push(Piece {
+                term,
+                entries: start..self.len(),
+                units: units.to_vec(),
+                groups,
+            });
         }
         self
     }
@@ -126,7 +132,9 @@ impl<'m> Domain<'m> {
         if self.is_box() {
             // Clipping the gradient, not the step's end, keeps it from vanishing in a large `v`.
             let room = v.iter().zip(self.low.iter().zip(&self.high));
-            return crate::vector::max_abs(gradient.iter().zip(room).map(|(&g, (v, (low, high)))| clip(g, v - high, v - low)));
+            return crate::vector::max_abs(
+                gradient.iter().zip(room).map(|(&g, (v, (low, high)))| clip(g, v - high, v - low)),
+            );
         }
         // A heavy curved term would damp a unit step, and hide the slope along it.
         let step = self.dominance.max(1.0).recip();

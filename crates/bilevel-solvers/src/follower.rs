@@ -2,7 +2,7 @@
 
 use crate::budget::Outcome;
 use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
-use crate::oracle::{Function, Oracle};
+use crate::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
 use crate::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
 
@@ -37,7 +37,7 @@ impl Objective for Lagrangian<'_, '_> {
     }
 
     fn columns_per_evaluation(&self) -> usize {
-        crate::knob("CPE", 8.0) as usize
+        COLUMNS_PER_EVALUATION
     }
 }
 
@@ -58,22 +58,34 @@ pub(crate) struct Follower {
 impl Follower {
     pub fn new(oracle: &Oracle) -> Self {
         let rows = oracle.model.lower;
-        Self { minimiser: Minimiser::new(crate::knob("FMEM", 10.0) as usize), rows: Augmented::new(rows, &vec![0.0; rows.count()]) }
+        Self {
+            minimiser: Minimiser::default(),
+            rows: Augmented::new(rows, &vec![0.0; rows.count()]),
+        }
     }
 
     /// Improves `w`, which is y and the multipliers, until its KKT residual is within `tolerance`.
-    pub fn solve(&mut self, oracle: &mut Oracle, x: &[f64], w: &mut [f64], tolerance: f64) -> Outcome<Response> {
+    pub fn solve(
+        &mut self,
+        oracle: &mut Oracle,
+        x: &[f64],
+        w: &mut [f64],
+        tolerance: f64,
+    ) -> Outcome<Response> {
         let (y, multipliers) = w.split_at_mut(oracle.model.ny);
         if !oracle.weigh(x, y)? {
             return Ok(Response::Stalled);
         }
         self.rows.multipliers.copy_from_slice(multipliers);
-        let (mut beta, mut drift, mut failures) = (10.0, if multipliers.is_empty() { 0.0 } else { 1.0 }, 0);
+        let (mut beta, mut drift, mut failures) =
+            (10.0, if multipliers.is_empty() { 0.0 } else { 1.0 }, 0);
         let iterations = 1000 + 10 * y.len().min(2000);
         loop {
             let goal = Goal { tolerance: tolerance.max(1e-3 * drift), iterations, fence: HORIZON };
-            let mut objective = Lagrangian { function: &mut oracle.lower, x, rows: &mut self.rows, beta };
-            let ending = self.minimiser.minimise(&mut objective, &oracle.y, y, goal, oracle.meter)?;
+            let mut objective =
+                Lagrangian { function: &mut oracle.lower, x, rows: &mut self.rows, beta };
+            let ending =
+                self.minimiser.minimise(&mut objective, &oracle.y, y, goal, oracle.meter)?;
             if self.minimiser.least_curvature < 0.0 {
                 return Ok(Response::NotConvex);
             }
@@ -89,7 +101,8 @@ impl Follower {
                 return Ok(Response::Solved);
             }
             if beta >= MAX_BETA || failures > if multipliers.is_empty() { 0 } else { 8 } {
-                let violated = violation(oracle.model.lower, &oracle.lower.values) > tolerance.sqrt();
+                let violated =
+                    violation(oracle.model.lower, &oracle.lower.values) > tolerance.sqrt();
                 return Ok(if violated { Response::Infeasible } else { Response::Stalled });
             }
             if drift > tolerance && drift > 0.1 * before {

@@ -25,7 +25,11 @@ impl Iterate {
     /// `point` with all multipliers at zero.
     pub fn new(model: &Model, point: &[f64]) -> Self {
         let rows = model.lower.count();
-        let duals = Duals { constraints: vec![0.0; model.upper.count()], adjoint: vec![0.0; model.ny + rows], penalty: 1.0 };
+        let duals = Duals {
+            constraints: vec![0.0; model.upper.count()],
+            adjoint: vec![0.0; model.ny + rows],
+            penalty: 1.0,
+        };
         Self { v: point.iter().copied().chain(std::iter::repeat_n(0.0, rows)).collect(), duals }
     }
 

@@ -29,15 +29,13 @@ mod status;
 mod storage;
 mod tangent;
 mod track;
-mod tuning;
 mod vector;
 
 pub use analysis::{BestResponse, WorstCase};
-pub use check::{Fault, Finding};
 pub use budget::Evaluations;
 pub use certificate::{Certificate, Violation};
+pub use check::{Fault, Finding};
 pub use progress::Progress;
 pub use solution::{Minimum, Solution};
 pub use solver::Solver;
 pub use status::Status;
-use tuning::{count, counted, knob};

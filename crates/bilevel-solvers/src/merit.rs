@@ -56,7 +56,12 @@ impl<'o, 'a> Merit<'o, 'a> {
             adjoint: duals.adjoint.clone(),
             updated: duals.adjoint.clone(),
             constraints: Augmented::new(oracle.model.upper, &duals.constraints),
-            oracle, fixed_weights, rows, stiffness, direct, buffers,
+            oracle,
+            fixed_weights,
+            rows,
+            stiffness,
+            direct,
+            buffers,
         }
     }
 
@@ -71,7 +76,10 @@ impl<'o, 'a> Merit<'o, 'a> {
         refill(&mut self.fixed_weights, model.y.groups().map(|_| self.oracle.scale.lower[0]));
         if model.is_weighted() {
             self.oracle.weigh(&v[..model.nx], &v[model.nx..][..model.ny])?;
-            refill(&mut self.fixed_weights, self.oracle.weights.values.iter().map(|c| c + WEIGHT_FLOOR));
+            refill(
+                &mut self.fixed_weights,
+                self.oracle.weights.values.iter().map(|c| c + WEIGHT_FLOOR),
+            );
         }
         if !self.fixed_weights.is_empty() {
             self.inner.weigh(|k| self.fixed_weights[k]);
@@ -163,7 +171,8 @@ impl<'o, 'a> Merit<'o, 'a> {
         };
         v.clone_from(&point.v);
         let step = COLUMN_STEP * v[j].abs().max(1.0);
-        let step = if high - v[j] >= v[j] - low { step.min(high - v[j]) } else { -step.min(v[j] - low) };
+        let step =
+            if high - v[j] >= v[j] - low { step.min(high - v[j]) } else { -step.min(v[j] - low) };
         v[j] += step;
 
         self.record(&v, &mut rows)?;
@@ -186,8 +195,10 @@ impl Objective for Merit<'_, '_> {
         let (rho, beta, n) = (self.rho, self.beta, w.len());
         self.stiffness.resize(rows.len(), 0.0);
         self.direct.resize(n, 0.0);
-        let (field, adjoint, low, high) = (&rows[..n], &self.adjoint[..n], &self.inner.low[..n], &self.inner.high[..n]);
-        let (updated, stiffness, direct) = (&mut self.updated[..n], &mut self.stiffness[..n], &mut self.direct[..n]);
+        let (field, adjoint, low, high) =
+            (&rows[..n], &self.adjoint[..n], &self.inner.low[..n], &self.inner.high[..n]);
+        let (updated, stiffness, direct) =
+            (&mut self.updated[..n], &mut self.stiffness[..n], &mut self.direct[..n]);
         for i in 0..n {
             // On a box, clipping u⁺ itself keeps the digits that `z - w` would cancel.
             let free = adjoint[i] - beta * field[i];
@@ -213,6 +224,9 @@ impl Objective for Merit<'_, '_> {
 
     fn columns(&mut self, point: &Point, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
         let height = point.v.len() + self.stiffness.len();
-        variables.iter().zip(columns.chunks_mut(height)).try_for_each(|(&j, column)| self.column(point, j, column))
+        variables
+            .iter()
+            .zip(columns.chunks_mut(height))
+            .try_for_each(|(&j, column)| self.column(point, j, column))
     }
 }

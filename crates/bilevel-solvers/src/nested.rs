@@ -15,9 +15,8 @@ use crate::budget::Outcome;
 use crate::certificate::Tolerance;
 use crate::follower::{FENCE, Follower, HORIZON, Response};
 use crate::iterate::Iterate;
-use crate::knob;
 use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
-use crate::oracle::{Function, Oracle};
+use crate::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
 use crate::rows::{Augmented, violation};
 use crate::track::{Finish, Track};
 use crate::vector::{add_scaled, dot, max_abs, refill};
@@ -25,7 +24,10 @@ use bilevel_core::internal::Wrt;
 
 /// The slope in x that the first stage aims at, and the factor from one stage to the next.
 const FIRST_LEVEL: f64 = 1e-2;
-const LEVEL_STEP: f64 = 1e-2;
+const LEVEL_STEP: f64 = 1e-3;
+/// The residuals of a smooth follower's z, and of u, as shares of the slope in x.
+const Z_SHARE: f64 = 3e-3;
+const U_SHARE: f64 = 0.1;
 
 /// `⟨linear, y - z⟩ + (y - z)ᵀ ∇²yy f (y - z) / 2`, where the follower was last recorded.
 struct Quadratic<'f, 'a> {
@@ -39,7 +41,10 @@ impl Objective for Quadratic<'_, '_> {
         gradient.iter_mut().zip(y.iter().zip(self.z)).for_each(|(step, (y, z))| *step = y - z);
         let bent = self.lower.curvature(gradient, &[])?;
         let value = dot(gradient, self.linear) + 0.5 * dot(gradient, bent);
-        gradient.iter_mut().zip(self.linear.iter().zip(bent)).for_each(|(g, (linear, bent))| *g = linear + bent);
+        gradient
+            .iter_mut()
+            .zip(self.linear.iter().zip(bent))
+            .for_each(|(g, (linear, bent))| *g = linear + bent);
         Ok(value)
     }
 
@@ -52,7 +57,7 @@ impl Objective for Quadratic<'_, '_> {
     }
 
     fn columns_per_evaluation(&self) -> usize {
-        crate::knob("CPE2", 8.0) as usize
+        COLUMNS_PER_EVALUATION
     }
 }
 
@@ -84,13 +89,18 @@ struct Penalty<'o, 'a, 't> {
 
 impl Objective for Penalty<'_, '_, '_> {
     fn evaluate(&mut self, x: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
-        let (oracle, Iterate { v, duals }, [y, linear, miss]) = (&mut *self.oracle, &mut self.iterate, &mut self.buffers);
+        let (oracle, Iterate { v, duals }, [y, linear, miss]) =
+            (&mut *self.oracle, &mut self.iterate, &mut self.buffers);
         let (nx, t) = (x.len(), duals.penalty.recip());
         v[..nx].copy_from_slice(x);
         let z = &mut v[nx..];
         refill(y, z.iter().copied());
-        let accuracy = self.level.max(knob("NFOLLOW", 0.3) * self.least_slope).min(1e-2);
-        let z_accuracy = if self.kinked { (0.1 * self.radius * accuracy).max(1e-15) } else { knob("NZACC", 3e-3) * accuracy };
+        let accuracy = self.level.max(self.least_slope).min(FIRST_LEVEL);
+        let z_accuracy = if self.kinked {
+            (0.1 * self.radius * accuracy).max(1e-15)
+        } else {
+            Z_SHARE * accuracy
+        };
         let response = self.follower.solve(oracle, x, z, z_accuracy.min(self.feasibility))?;
         let residual = self.follower.minimiser.residual;
         if response != Response::Solved && !(response == Response::Stalled && residual < 1e-10) {
@@ -112,9 +122,18 @@ impl Objective for Penalty<'_, '_, '_> {
 
         refill(y, z.iter().zip(&duals.adjoint).map(|(z, u)| z - t * u));
         let mut model = Quadratic { lower: &mut oracle.lower, z, linear };
-        let goal = Goal { tolerance: (t * knob("NACC", 0.1) * accuracy).max(1e-15), iterations: 1000 + 10 * z.len().min(2000), fence: HORIZON.sqrt() * max_abs(&*z).max(1.0) };
+        let goal = Goal {
+            tolerance: (t * U_SHARE * accuracy).max(1e-15),
+            iterations: 1000 + 10 * z.len().min(2000),
+            fence: HORIZON.sqrt() * max_abs(&*z).max(1.0),
+        };
         let inner = &mut self.follower.minimiser;
-        if !value.is_finite() || matches!(inner.minimise(&mut model, &oracle.y, y, goal, oracle.meter)?, Ending::Diverged | Ending::Undefined) {
+        if !value.is_finite()
+            || matches!(
+                inner.minimise(&mut model, &oracle.y, y, goal, oracle.meter)?,
+                Ending::Diverged | Ending::Undefined
+            )
+        {
             return Ok(f64::NAN);
         }
         refill(&mut duals.adjoint, z.iter().zip(&*y).map(|(z, y)| (z - y) / t));
@@ -126,7 +145,9 @@ impl Objective for Penalty<'_, '_, '_> {
         let terms = oracle.y.value(z);
         let gain = if self.kinked { (inner.point.value - terms) / t } else { 0.0 };
         value += gain - dot(&duals.adjoint, miss);
-        self.noise = 1e-15 * terms.abs() / t + 0.1 * max_abs(&duals.adjoint) * residual + knob("NGAIN", 0.3) * gain.abs().min(1e-2);
+        self.noise = 1e-15 * terms.abs() / t
+            + 0.1 * max_abs(&duals.adjoint) * residual
+            + 0.3 * gain.abs().min(1e-2);
 
         oracle.lower.record(x, z, Wrt::Both)?;
         oracle.lower.differentiate(1.0, &[]);
@@ -136,7 +157,13 @@ impl Objective for Penalty<'_, '_, '_> {
         self.stationarity = oracle.x.residual(x, gradient, y);
         self.least_slope = self.least_slope.min(self.stationarity);
         let infeasibility = violation(oracle.model.upper, &oracle.upper.values).max(residual);
-        self.track.step(oracle, &self.iterate, oracle.objective(x), infeasibility, self.stationarity)?;
+        self.track.step(
+            oracle,
+            &self.iterate,
+            oracle.objective(x),
+            infeasibility,
+            self.stationarity,
+        )?;
         Ok(value)
     }
 
@@ -155,14 +182,27 @@ impl Penalty<'_, '_, '_> {
     fn aim_at(&mut self, level: f64, tolerance: Tolerance) {
         let finest = 0.1 * tolerance.radius;
         self.level = level;
-        self.radius = if level <= tolerance.feasibility { 0.05 * finest } else if level <= tolerance.stationarity { finest } else { level.max(finest) };
-        self.iterate.duals.penalty = self.spread().max(0.1) / if self.kinked { self.radius } else { 1.0 };
+        self.radius = if level <= tolerance.feasibility {
+            0.05 * finest
+        } else if level <= tolerance.stationarity {
+            finest
+        } else {
+            level.max(finest)
+        };
+        self.iterate.duals.penalty =
+            self.spread().max(0.1) / if self.kinked { self.radius } else { 1.0 };
         self.least_slope = self.stationarity;
     }
 }
 
 /// Improves `iterate`. The follower must have no constraints besides its bounds and prox term.
-pub(crate) fn solve(oracle: &mut Oracle, follower: &mut Follower, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
+pub(crate) fn solve(
+    oracle: &mut Oracle,
+    follower: &mut Follower,
+    iterate: &mut Iterate,
+    tolerance: Tolerance,
+    track: &mut Track,
+) -> Outcome<Finish> {
     let (model, meter, domain) = (oracle.model, oracle.meter, oracle.x.clone());
     let mut penalty = Penalty {
         follower,
@@ -187,27 +227,36 @@ pub(crate) fn solve(oracle: &mut Oracle, follower: &mut Follower, iterate: &mut 
         return Ok(Finish::Stalled);
     }
 
-    let mut minimiser = Minimiser::thorough();
-    let mut goal = Goal { tolerance: 0.0, iterations: 200 + 10 * x.len().min(200), fence: FENCE * max_abs(&x).max(1.0) };
-    let (mut level, mut before, mut failures) = (FIRST_LEVEL.min(penalty.stationarity).max(tolerance.stationarity), f64::INFINITY, 0);
+    let mut minimiser = Minimiser::thorough(penalty.kinked);
+    let mut goal = Goal {
+        tolerance: 0.0,
+        iterations: 200 + 10 * x.len().min(200),
+        fence: FENCE * max_abs(&x).max(1.0),
+    };
+    let (mut level, mut before, mut failures) =
+        (FIRST_LEVEL.min(penalty.stationarity).max(tolerance.stationarity), f64::INFINITY, 0);
     let finish = loop {
         penalty.aim_at(level, tolerance);
-        goal.tolerance = 0.5 * level;
+        goal.tolerance = 0.9 * level;
         let ending = minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
         let drift = penalty.constraints.drift(penalty.beta);
-        if knob("TRACE", 0.0) > 0.0 {
-            eprintln!("{:?} F {:.8} stat {:.1e} rho {:.1e} u {:.1e} {ending:?} x0 {:?}", meter.evaluations(), penalty.oracle.objective(&x), minimiser.residual, penalty.iterate.duals.penalty, penalty.spread(), x.first());
-        }
-        let near = !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
-        let settled = near && minimiser.residual <= 0.5 * tolerance.stationarity && level <= tolerance.stationarity;
+        let near =
+            !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
+        let settled = near
+            && minimiser.residual <= 0.9 * tolerance.stationarity
+            && level <= tolerance.stationarity;
         failures += usize::from(ending != Ending::Converged && !settled);
         match ending {
             Ending::Diverged => break Finish::Escaped,
             Ending::Undefined => break Finish::Stalled,
             // A steep slope that leads nowhere is a jump in the follower's solution.
             Ending::Stuck if minimiser.residual > 10.0 * FIRST_LEVEL => break Finish::Stalled,
-            _ if settled && drift <= 0.5 * tolerance.feasibility && penalty.feasibility < 1.0 => break Finish::Solved,
-            _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => break Finish::Stalled,
+            _ if settled && drift <= 0.5 * tolerance.feasibility && penalty.feasibility < 1.0 => {
+                break Finish::Solved;
+            }
+            _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => {
+                break Finish::Stalled;
+            }
             _ if settled => penalty.feasibility = 0.3 * tolerance.feasibility,
             _ => {}
         }
@@ -227,8 +276,12 @@ pub(crate) fn solve(oracle: &mut Oracle, follower: &mut Follower, iterate: &mut 
         goal = Goal { tolerance: tolerance.aim(true), iterations: 15 + 2 * x.len(), ..goal };
         penalty.aim_at(goal.tolerance, tolerance);
         minimiser.minimise(&mut penalty, &domain, &mut x, goal, meter)?;
-        let near = !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
-        if near && minimiser.residual <= slope && penalty.constraints.drift(penalty.beta) <= 0.5 * tolerance.feasibility {
+        let near =
+            !penalty.kinked || penalty.spread() <= tolerance.radius * penalty.iterate.duals.penalty;
+        if near
+            && minimiser.residual <= slope
+            && penalty.constraints.drift(penalty.beta) <= 0.5 * tolerance.feasibility
+        {
             iterate.copy_from(&penalty.iterate);
         }
     }

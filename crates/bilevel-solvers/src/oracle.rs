@@ -7,8 +7,12 @@ use crate::vector::refill;
 use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
 
 /// What one call costs before it does any arithmetic, in multiply-adds.
-const CALL_WORK: usize = 1000;
+const CALL_WORK: usize = 1500;
+/// What the passes over the variables around one call cost, for each variable.
+const ENTRY_WORK: usize = 100;
 
+/// How many batched Hessian columns cost as much as one evaluation.
+pub(crate) const COLUMNS_PER_EVALUATION: usize = 8;
 /// Hessian columns computed between looks at the clock.
 const COLUMN_BATCH: usize = 32;
 
@@ -43,7 +47,7 @@ impl Function<'_> {
         refill(user_x, scaled(x, &self.units[..x.len()]));
         refill(user_y, scaled(y, self.units));
         refill(&mut self.values, scaled(self.evaluator.record(user_x, user_y, wrt)?, self.factors));
-        self.meter.add_work(CALL_WORK + 2 * self.evaluator.work());
+        self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + self.evaluator.work());
         Ok(&self.values)
     }
 
@@ -65,9 +69,12 @@ impl Function<'_> {
         refill(along, std::iter::repeat_n(0.0, self.gradient.len() - direction.len()));
         along.extend(scaled(direction, self.units));
         self.slopes.resize(self.values.len(), 0.0);
-        refill(&mut self.change, scaled(self.evaluator.curvature(along, shift, &mut self.slopes)?, self.units));
+        refill(
+            &mut self.change,
+            scaled(self.evaluator.curvature(along, shift, &mut self.slopes)?, self.units),
+        );
         self.slopes.iter_mut().zip(self.factors).for_each(|(slope, factor)| *slope *= factor);
-        self.meter.add_work(CALL_WORK + 2 * self.evaluator.work());
+        self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + 2 * self.evaluator.work());
         Ok(&self.change)
     }
 
@@ -75,14 +82,21 @@ impl Function<'_> {
     pub fn hessian_columns(&mut self, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
         let units = &self.units[self.units.len() - self.gradient.len()..];
         let height = units.len() + self.values.len() - 1;
-        for (variables, columns) in variables.chunks(COLUMN_BATCH).zip(columns.chunks_mut(COLUMN_BATCH * height)) {
-            variables.iter().try_for_each(|_| self.meter.charge(|counts| &mut counts.hessian_products))?;
+        for (variables, columns) in
+            variables.chunks(COLUMN_BATCH).zip(columns.chunks_mut(COLUMN_BATCH * height))
+        {
+            variables
+                .iter()
+                .try_for_each(|_| self.meter.charge(|counts| &mut counts.hessian_products))?;
             self.evaluator.hessian_columns(variables, columns)?;
             self.meter.add_work(CALL_WORK + variables.len() * self.evaluator.work() / 2);
             for (column, &j) in columns.chunks_mut(height).zip(variables) {
                 let (hessian, slopes) = column.split_at_mut(units.len());
                 hessian.iter_mut().zip(units).for_each(|(entry, unit)| *entry *= unit * units[j]);
-                slopes.iter_mut().zip(&self.factors[1..]).for_each(|(entry, factor)| *entry *= factor * units[j]);
+                slopes
+                    .iter_mut()
+                    .zip(&self.factors[1..])
+                    .for_each(|(entry, factor)| *entry *= factor * units[j]);
             }
         }
         Ok(())
@@ -102,19 +116,45 @@ pub(crate) struct Oracle<'a> {
 }
 
 impl<'a> Oracle<'a> {
-    pub fn new(model: &'a Model<'a>, scale: &'a Scale, meter: &'a Meter, threads: &Threads) -> Self {
+    pub fn new(
+        model: &'a Model<'a>,
+        scale: &'a Scale,
+        meter: &'a Meter,
+        threads: &Threads,
+    ) -> Self {
         let units = &scale.units[..];
         let function = |level, factors| {
             let evaluator = Evaluator::new(model, level, threads.clone()).with_sizes(units);
             let (buffers, values, gradient, change, slopes) = Default::default();
-            Function { evaluator, level, units, factors, meter, buffers, values, gradient, change, slopes }
+            Function {
+                evaluator,
+                level,
+                units,
+                factors,
+                meter,
+                buffers,
+                values,
+                gradient,
+                change,
+                slopes,
+            }
         };
         let mut x = Domain::default().with_term(&model.x, &units[..model.nx], scale.margin);
         let mut y = Domain::default().with_term(&model.y, &units[model.nx..], scale.margin);
         x.weigh(|_| scale.upper[0]);
         y.weigh(|_| scale.lower[0]);
-        let (upper, lower) = (function(Level::Upper, &scale.upper), function(Level::Lower, &scale.lower));
-        Self { model, scale, meter, upper, lower, weights: function(Level::Weights, &scale.weights), x, y }
+        let (upper, lower) =
+            (function(Level::Upper, &scale.upper), function(Level::Lower, &scale.lower));
+        Self {
+            model,
+            scale,
+            meter,
+            upper,
+            lower,
+            weights: function(Level::Weights, &scale.weights),
+            x,
+            y,
+        }
     }
 
     /// Gives the follower's prox term its weights at `x`, and says whether they are finite.
@@ -130,14 +170,21 @@ impl<'a> Oracle<'a> {
     /// Adds the gradient of `Σ amountₖ weightₖ(x)` at the last weights to `gradient`.
     pub fn add_weight_gradient(&mut self, amounts: &[f64], gradient: &mut [f64]) {
         if let Some((&first, rest)) = amounts.split_first().filter(|_| self.model.is_weighted()) {
-            crate::vector::add_scaled(gradient, 1.0, &self.weights.differentiate(first, rest)[..self.model.nx]);
+            crate::vector::add_scaled(
+                gradient,
+                1.0,
+                &self.weights.differentiate(first, rest)[..self.model.nx],
+            );
         }
     }
 
     /// The domain of `w`: y, followed by the follower's multipliers.
     pub fn follower_domain(&self) -> Domain<'a> {
         let rows = self.model.lower;
-        self.y.clone().with_free(rows.inequalities, 0.0).with_free(rows.equalities, f64::NEG_INFINITY)
+        self.y
+            .clone()
+            .with_free(rows.inequalities, 0.0)
+            .with_free(rows.equalities, f64::NEG_INFINITY)
     }
 
     /// Writes the follower's KKT map `H = (∇y L, -g)` at `(x, w)` to `field`.
@@ -150,18 +197,27 @@ impl<'a> Oracle<'a> {
     }
 
     /// Writes the gradient of `F + ⟨ν, G⟩ - ⟨H, u⟩` by `(x, w)`, where both levels were last recorded.
-    pub fn lagrangian_gradient(&mut self, nu: &[f64], u: &[f64], gradient: &mut [f64]) -> Outcome<()> {
+    pub fn lagrangian_gradient(
+        &mut self,
+        nu: &[f64],
+        u: &[f64],
+        gradient: &mut [f64],
+    ) -> Outcome<()> {
         let (along_y, along_rows) = u.split_at(self.model.ny);
-        let (own, pulled) = (self.upper.differentiate(1.0, nu), self.lower.curvature(along_y, along_rows)?);
+        let (own, pulled) =
+            (self.upper.differentiate(1.0, nu), self.lower.curvature(along_y, along_rows)?);
         let (variables, multipliers) = gradient.split_at_mut(own.len());
-        variables.iter_mut().zip(own.iter().zip(pulled)).for_each(|(g, (own, pulled))| *g = own - pulled);
+        variables
+            .iter_mut()
+            .zip(own.iter().zip(pulled))
+            .for_each(|(g, (own, pulled))| *g = own - pulled);
         multipliers.iter_mut().zip(&self.lower.slopes[1..]).for_each(|(g, slope)| *g = -slope);
         Ok(())
     }
 
     /// Whether the last evaluations took only a few times the cost of the calls themselves.
     pub fn is_cheap(&self) -> bool {
-        self.upper.evaluator.work() + self.lower.evaluator.work() < 8 * CALL_WORK
+        self.upper.evaluator.work() + self.lower.evaluator.work() < 5 * CALL_WORK
     }
 
     /// The leader's objective in the user's units, where its functions were last recorded.

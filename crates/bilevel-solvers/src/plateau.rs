@@ -25,10 +25,15 @@ struct Shrink<'f, 'a> {
 impl Objective for Shrink<'_, '_> {
     fn evaluate(&mut self, x: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
         let weights = self.weights.record(x, self.y, bilevel_core::internal::Wrt::Both)?;
-        let misses = weights.iter().zip(&self.targets).map(|(c, &target)| if target > 0.0 { ((c / target).ln(), *c) } else { (0.0, 1.0) });
+        let misses = weights
+            .iter()
+            .zip(&self.targets)
+            .map(|(c, &target)| if target > 0.0 { ((c / target).ln(), *c) } else { (0.0, 1.0) });
         refill(&mut self.slopes, misses.clone().map(|(miss, c)| miss / c));
         let value = misses.map(|(miss, _)| 0.5 * miss * miss).sum();
-        gradient.copy_from_slice(&self.weights.differentiate(self.slopes[0], &self.slopes[1..])[..x.len()]);
+        gradient.copy_from_slice(
+            &self.weights.differentiate(self.slopes[0], &self.slopes[1..])[..x.len()],
+        );
         Ok(value)
     }
 }
@@ -53,5 +58,5 @@ pub(crate) fn leave(oracle: &mut Oracle, follower: &mut Follower, v: &mut [f64])
     let targets = weights.iter().map(|weight| weight * 0.5_f64.powi(edge)).collect();
     let mut shrink = Shrink { weights: &mut oracle.weights, y, targets, slopes: Vec::new() };
     let goal = Goal { tolerance: 1e-3, iterations: 50, fence: HORIZON };
-    Minimiser::new(8).minimise(&mut shrink, &oracle.x, x, goal, oracle.meter).map(drop)
+    Minimiser::default().minimise(&mut shrink, &oracle.x, x, goal, oracle.meter).map(drop)
 }

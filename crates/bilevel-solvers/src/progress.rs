@@ -44,7 +44,14 @@ impl Watch {
     pub fn begin(&self) -> Self {
         self.print(format_args!(
             "{:>5} {:>6} {:>15} {:>10} {:>10} {:>9} {:>11} {:>8}",
-            "start", "iter", "objective", "infeasible", "slope", "penalty", "evaluations", "seconds"
+            "start",
+            "iter",
+            "objective",
+            "infeasible",
+            "slope",
+            "penalty",
+            "evaluations",
+            "seconds"
         ));
         Self { began: Some(Instant::now()), ..self.clone() }
     }
@@ -66,23 +73,56 @@ impl Watch {
     }
 
     /// Tells every listener. Fails with [`Status::Stopped`] if the observer asks for that.
-    pub fn report(&self, p: Progress, x: &[f64], y: &[f64], history: &mut Vec<Progress>) -> Result<(), Status> {
+    pub fn report(
+        &self,
+        p: Progress,
+        x: &[f64],
+        y: &[f64],
+        history: &mut Vec<Progress>,
+    ) -> Result<(), Status> {
         self.print(format_args!(
             "{:>5} {:>6} {:>15.7e} {:>10.2e} {:>10.2e} {:>9.1e} {:>11} {:>8.3}",
-            p.start, p.iteration, p.objective, p.infeasibility, p.stationarity, p.penalty, p.evaluations, p.seconds
+            p.start,
+            p.iteration,
+            p.objective,
+            p.infeasibility,
+            p.stationarity,
+            p.penalty,
+            p.evaluations,
+            p.seconds
         ));
         history.extend(self.history.then_some(p));
         match &self.observer {
-            Some(observer) if observer.lock().unwrap_or_else(PoisonError::into_inner)(&p, x, y).is_break() => Err(Status::Stopped),
+            Some(observer)
+                if observer.lock().unwrap_or_else(PoisonError::into_inner)(&p, x, y).is_break() =>
+            {
+                Err(Status::Stopped)
+            }
             _ => Ok(()),
         }
     }
 }
 
 pub(crate) fn write_csv(history: &[Progress], mut out: impl Write) -> io::Result<()> {
-    writeln!(out, "start,iteration,objective,infeasibility,stationarity,penalty,evaluations,seconds")?;
-    for Progress { start, iteration, objective, infeasibility, stationarity, penalty, evaluations, seconds } in history {
-        writeln!(out, "{start},{iteration},{objective:?},{infeasibility:?},{stationarity:?},{penalty:?},{evaluations},{seconds:?}")?;
+    writeln!(
+        out,
+        "start,iteration,objective,infeasibility,stationarity,penalty,evaluations,seconds"
+    )?;
+    for Progress {
+        start,
+        iteration,
+        objective,
+        infeasibility,
+        stationarity,
+        penalty,
+        evaluations,
+        seconds,
+    } in history
+    {
+        writeln!(
+            out,
+            "{start},{iteration},{objective:?},{infeasibility:?},{stationarity:?},{penalty:?},{evaluations},{seconds:?}"
+        )?;
     }
     out.flush()
 }

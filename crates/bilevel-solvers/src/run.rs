@@ -43,7 +43,11 @@ pub(crate) struct Run {
 }
 
 /// Lets the follower answer at a scaled `iterate`, which changes only if that succeeds.
-pub(crate) fn answer(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: f64) -> Outcome<Response> {
+pub(crate) fn answer(
+    oracle: &mut Oracle,
+    iterate: &mut Iterate,
+    tolerance: f64,
+) -> Outcome<Response> {
     let (x, w) = iterate.v.split_at_mut(oracle.model.nx);
     let mut answer = w.to_vec();
     let response = Follower::new(oracle).solve(oracle, x, &mut answer, tolerance)?;
@@ -54,15 +58,28 @@ pub(crate) fn answer(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: f64)
 }
 
 impl<'a> Context<'a> {
-    pub fn new(model: &'a Model<'a>, units: &'a Scale, tolerance: f64, watch: &'a Watch, threads: Threads) -> Self {
+    pub fn new(
+        model: &'a Model<'a>,
+        units: &'a Scale,
+        tolerance: f64,
+        watch: &'a Watch,
+        threads: Threads,
+    ) -> Self {
         let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
         let free = || !bounded && model.y.diameter(model.ny).is_infinite();
         let nests_first = model.lower.count() == 0 && (model.is_weighted() || free());
         Self { model, units, tolerance, watch, threads, nests_first }
     }
 
-    pub fn run(&self, start: Start, scale: &Scale, mut track: Track, meter: &Meter) -> Result<Run, Error> {
-        let mut end = Ranked { iterate: start.iterate.clone(), objective: f64::NAN, infeasibility: f64::NAN };
+    pub fn run(
+        &self,
+        start: Start,
+        scale: &Scale,
+        mut track: Track,
+        meter: &Meter,
+    ) -> Result<Run, Error> {
+        let mut end =
+            Ranked { iterate: start.iterate.clone(), objective: f64::NAN, infeasibility: f64::NAN };
         let status = match settle(self.chain(&start, scale, &mut end, &mut track, meter))? {
             Ok(status) => status,
             Err(status) => {
@@ -70,30 +87,60 @@ impl<'a> Context<'a> {
                 status
             }
         };
-        if status == Status::Stalled && let Some(best) = track.best.filter(|best| best.infeasibility < end.infeasibility.min(self.tolerance)) {
+        if status == Status::Stalled
+            && let Some(best) =
+                track.best.filter(|best| best.infeasibility < end.infeasibility.min(self.tolerance))
+        {
             end = best;
         }
-        Ok(Run { end, status, start: track.start, history: track.history, evaluations: meter.evaluations(), work: meter.work() })
+        Ok(Run {
+            end,
+            status,
+            start: track.start,
+            history: track.history,
+            evaluations: meter.evaluations(),
+            work: meter.work(),
+        })
     }
 
     /// Runs the methods from `start`, and leaves their last point in `end`.
-    fn chain(&self, start: &Start, scale: &Scale, end: &mut Ranked, track: &mut Track, meter: &Meter) -> Outcome<Status> {
+    fn chain(
+        &self,
+        start: &Start,
+        scale: &Scale,
+        end: &mut Ranked,
+        track: &mut Track,
+        meter: &Meter,
+    ) -> Outcome<Status> {
         let model = self.model;
-        let (mut scale, mut penalty) = (std::borrow::Cow::Borrowed(scale), start.path.map(|path| path.penalty));
+        let (mut scale, mut penalty) =
+            (std::borrow::Cow::Borrowed(scale), start.path.map(|path| path.penalty));
         loop {
             let mut oracle = Oracle::new(model, &scale, meter, &self.threads);
             let mut iterate = end.iterate.clone();
             scale.to_scaled(&mut iterate);
             iterate.duals.penalty = penalty.unwrap_or(iterate.duals.penalty.clamp(0.1, 1e3));
-            let status = self.methods(&mut oracle, &mut iterate, start.path.is_some_and(|path| path.respond), track)?;
+            let status = self.methods(
+                &mut oracle,
+                &mut iterate,
+                start.path.is_some_and(|path| path.respond),
+                track,
+            )?;
             scale.to_user(&mut iterate);
             *end = Ranked { iterate, objective: track.last.0, infeasibility: track.last.1 };
             let Some(status) = status else {
                 let point = end.iterate.point(model);
-                if point.iter().zip(&self.units.units).any(|(v, unit)| v.abs() > HORIZON * unit.max(1.0)) {
+                if point
+                    .iter()
+                    .zip(&self.units.units)
+                    .any(|(v, unit)| v.abs() > HORIZON * unit.max(1.0))
+                {
                     return Ok(Status::Unbounded);
                 }
-                (scale, penalty) = (std::borrow::Cow::Owned(scale.around(model, point, meter, &self.threads)?), Some(10.0));
+                (scale, penalty) = (
+                    std::borrow::Cow::Owned(scale.around(model, point, meter, &self.threads)?),
+                    Some(10.0),
+                );
                 end.iterate.duals = Iterate::new(model, point).duals;
                 continue;
             };
@@ -102,8 +149,15 @@ impl<'a> Context<'a> {
     }
 
     /// Works on a scaled iterate. `None` asks for wider units.
-    fn methods(&self, oracle: &mut Oracle, iterate: &mut Iterate, respond: bool, track: &mut Track) -> Outcome<Option<Status>> {
-        let (model, tolerance, follower) = (self.model, Tolerance::new(self.tolerance), &mut Follower::new(oracle));
+    fn methods(
+        &self,
+        oracle: &mut Oracle,
+        iterate: &mut Iterate,
+        respond: bool,
+        track: &mut Track,
+    ) -> Outcome<Option<Status>> {
+        let (model, tolerance, follower) =
+            (self.model, Tolerance::new(self.tolerance), &mut Follower::new(oracle));
         if model.is_weighted() {
             plateau::leave(oracle, follower, &mut iterate.v)?;
         }
@@ -115,7 +169,8 @@ impl<'a> Context<'a> {
             }
             Outcome::Ok(finish)
         };
-        let mut finish = if self.nests_first { nest(oracle, iterate, track)? } else { Finish::Stalled };
+        let mut finish =
+            if self.nests_first { nest(oracle, iterate, track)? } else { Finish::Stalled };
         if finish == Finish::Stalled {
             if respond {
                 answer(oracle, iterate, ROUGHLY)?;
@@ -125,7 +180,9 @@ impl<'a> Context<'a> {
         let status = match finish {
             Finish::Solved => Status::Converged,
             Finish::Escaped => return Ok(None),
-            Finish::Stalled | Finish::Infeasible => self.settle_follower(oracle, iterate, finish, track)?,
+            Finish::Stalled | Finish::Infeasible => {
+                self.settle_follower(oracle, iterate, finish, track)?
+            }
         };
         if status == Status::Stalled && model.lower.count() == 0 && !self.nests_first {
             let before = track.last;
@@ -139,37 +196,63 @@ impl<'a> Context<'a> {
     }
 
     /// Lets the follower answer at a point where the methods gave up, and says what stands in the way.
-    fn settle_follower(&self, oracle: &mut Oracle, iterate: &mut Iterate, finish: Finish, track: &mut Track) -> Outcome<Status> {
+    fn settle_follower(
+        &self,
+        oracle: &mut Oracle,
+        iterate: &mut Iterate,
+        finish: Finish,
+        track: &mut Track,
+    ) -> Outcome<Status> {
         let tolerance = Tolerance::new(self.tolerance);
         let response = answer(oracle, iterate, 0.1 * tolerance.feasibility)?;
         let (certificate, objective) = Certificate::without_gap(oracle, iterate, self.tolerance)?;
         let violation = certificate.upper_violation.max(certificate.lower_violation);
-        let lower = if response == Response::Solved { 0.0 } else { certificate.lower_residual.max(certificate.complementarity) };
+        let lower = if response == Response::Solved {
+            0.0
+        } else {
+            certificate.lower_residual.max(certificate.complementarity)
+        };
         track.step(oracle, iterate, objective, violation.max(lower), certificate.stationarity)?;
         Ok(match response {
             Response::Unbounded => Status::FollowerUnbounded,
             Response::NotConvex => Status::FollowerNotConvex,
             _ if finish == Finish::Infeasible && violation > tolerance.radius => Status::Infeasible,
-            Response::Solved if violation <= tolerance.feasibility && certificate.stationarity <= tolerance.stationarity => Status::Converged,
+            Response::Solved
+                if violation <= tolerance.feasibility
+                    && certificate.stationarity <= tolerance.stationarity =>
+            {
+                Status::Converged
+            }
             _ => Status::Stalled,
         })
     }
 
     /// The certificate of an iterate in the user's units, the objective, and the scale that judged it.
     pub fn certify(&self, iterate: &Iterate, meter: &Meter) -> Outcome<(Certificate, f64, Scale)> {
-        let scale = self.units.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
+        let scale =
+            self.units.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
         let mut scaled = iterate.clone();
         scale.to_scaled(&mut scaled);
-        let (certificate, objective) = Certificate::of(&mut Oracle::new(self.model, &scale, meter, &self.threads), &scaled, self.tolerance)?;
+        let (certificate, objective) = Certificate::of(
+            &mut Oracle::new(self.model, &scale, meter, &self.threads),
+            &scaled,
+            self.tolerance,
+        )?;
         Ok((certificate, objective, scale))
     }
 
     /// What three evaluations tell about an iterate in the user's units, once a budget is spent.
-    pub fn glance(&self, iterate: &Iterate, scale: &Scale, meter: &Meter) -> Result<(Certificate, f64), Error> {
+    pub fn glance(
+        &self,
+        iterate: &Iterate,
+        scale: &Scale,
+        meter: &Meter,
+    ) -> Result<(Certificate, f64), Error> {
         meter.lift();
         let mut scaled = iterate.clone();
         scale.to_scaled(&mut scaled);
         let mut oracle = Oracle::new(self.model, scale, meter, &self.threads);
-        Certificate::without_gap(&mut oracle, &scaled, self.tolerance).map_err(crate::budget::Halt::into_error)
+        Certificate::without_gap(&mut oracle, &scaled, self.tolerance)
+            .map_err(crate::budget::Halt::into_error)
     }
 }

@@ -26,14 +26,21 @@ impl Settings {
     }
 }
 
-pub(crate) fn require(holds: bool, name: &'static str, value: f64, expected: &'static str) -> Result<(), Error> {
+pub(crate) fn require(
+    holds: bool,
+    name: &'static str,
+    value: f64,
+    expected: &'static str,
+) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Setting { name, value, expected }) }
 }
 
 impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Settings");
-        fields.field("max_evaluations", &self.max_evaluations).field("time_limit", &self.time_limit);
+        fields
+            .field("max_evaluations", &self.max_evaluations)
+            .field("time_limit", &self.time_limit);
         fields.finish_non_exhaustive()
     }
 }
@@ -70,9 +77,12 @@ macro_rules! settings_methods {
         /// ends with [`Status::Stopped`](crate::Status::Stopped) and its best point.
         pub fn observer(
             mut self,
-            observer: impl FnMut(&crate::Progress, &[f64], &[f64]) -> std::ops::ControlFlow<()> + Send + 'static,
+            observer: impl FnMut(&crate::Progress, &[f64], &[f64]) -> std::ops::ControlFlow<()>
+            + Send
+            + 'static,
         ) -> Self {
-            self.settings.watch.observer = Some(std::sync::Arc::new(std::sync::Mutex::new(observer)));
+            self.settings.watch.observer =
+                Some(std::sync::Arc::new(std::sync::Mutex::new(observer)));
             self
         }
 

@@ -59,19 +59,41 @@ pub struct Minimum {
 
 impl Solution {
     /// One start's result at `iterate`, in the user's units, with no work or time counted yet.
-    pub(crate) fn new(model: &Model, iterate: Iterate, objective: f64, status: Status, certificate: Certificate) -> Self {
+    pub(crate) fn new(
+        model: &Model,
+        iterate: Iterate,
+        objective: f64,
+        status: Status,
+        certificate: Certificate,
+    ) -> Self {
         let Iterate { v: mut x, duals: Duals { constraints, adjoint, penalty } } = iterate;
         let lower_multipliers = x.split_off(model.nx + model.ny);
         let y = x.split_off(model.nx);
         let (evaluations, time, minima, history) = Default::default();
         Self {
-            x, y, objective, status, lower_multipliers, upper_multipliers: constraints, certificate,
-            evaluations, time, starts: 1, minima, history, adjoint, penalty,
+            x,
+            y,
+            objective,
+            status,
+            lower_multipliers,
+            upper_multipliers: constraints,
+            certificate,
+            evaluations,
+            time,
+            starts: 1,
+            minima,
+            history,
+            adjoint,
+            penalty,
         }
     }
 
     pub(crate) fn iterate(&self) -> Iterate {
-        let duals = Duals { constraints: self.upper_multipliers.clone(), adjoint: self.adjoint.clone(), penalty: self.penalty };
+        let duals = Duals {
+            constraints: self.upper_multipliers.clone(),
+            adjoint: self.adjoint.clone(),
+            penalty: self.penalty,
+        };
         Iterate { v: [&self.x[..], &self.y, &self.lower_multipliers].concat(), duals }
     }
 
@@ -90,13 +112,21 @@ struct Short(f64);
 impl fmt::Display for Short {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rounded: f64 = format!("{:.5e}", self.0).parse().unwrap_or(self.0);
-        if rounded == 0.0 || (1e-4..1e9).contains(&rounded.abs()) { write!(f, "{}", rounded + 0.0) } else { write!(f, "{rounded:e}") }
+        if rounded == 0.0 || (1e-4..1e9).contains(&rounded.abs()) {
+            write!(f, "{}", rounded + 0.0)
+        } else {
+            write!(f, "{rounded:e}")
+        }
     }
 }
 
 pub(crate) fn list(values: &[f64]) -> String {
     let shown: Vec<String> = values.iter().take(SHOWN).map(|&v| Short(v).to_string()).collect();
-    let rest = if values.len() > SHOWN { format!(", and {} more", values.len() - SHOWN) } else { String::new() };
+    let rest = if values.len() > SHOWN {
+        format!(", and {} more", values.len() - SHOWN)
+    } else {
+        String::new()
+    };
     format!("[{}{rest}]", shown.join(", "))
 }
 
@@ -110,7 +140,11 @@ impl fmt::Display for Solution {
         if let Some((best, others)) = self.minima.split_first() {
             write!(f, "starts         {} of {} reached this value", best.starts, self.starts)?;
             if !others.is_empty() {
-                write!(f, "; other minima: {}", list(&others.iter().map(|m| m.objective).collect::<Vec<_>>()))?;
+                write!(
+                    f,
+                    "; other minima: {}",
+                    list(&others.iter().map(|m| m.objective).collect::<Vec<_>>())
+                )?;
             }
             writeln!(f)?;
         }

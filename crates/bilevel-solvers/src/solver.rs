@@ -1,14 +1,14 @@
 //! The default solver's settings and entry points.
 
+use crate::Solution;
 use crate::budget::{Meter, settle};
 use crate::certificate::Tolerance;
 use crate::iterate::Iterate;
 use crate::run::Context;
-use crate::start::{Path, Start};
 use crate::scale::Scale;
 use crate::search::Search;
 use crate::settings::{Settings, require, settings_methods};
-use crate::{Solution, knob};
+use crate::start::{Path, Start};
 use bilevel_core::internal::{Model, Threads};
 use bilevel_core::{Error, Problem};
 use std::time::Instant;
@@ -102,20 +102,26 @@ impl Solver {
         // A budget that ends here also ends the first start, which then reports it.
         let scales = settle(Scale::of(&model, &meter, &threads))?;
         let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
-        if knob("TRACE", 0.0) > 0.0 && model.ny < 30 {
-            eprintln!("{scale:?}");
-        }
         let context = Context::new(&model, &units, self.tolerance, &watch, threads);
-        let solution = Search::new(context, &scale, &meter).solve(first, count)?;
-        let solution = Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
+        let solution = Search::solve(context, &scale, &meter, first, count)?;
+        let solution =
+            Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
         watch.print(&solution);
         Ok(solution)
     }
 
     /// Checks the settings and the problem, and starts the clock.
-    pub(crate) fn prepare<'p>(&self, problem: &'p Problem<'p>) -> Result<(Model<'p>, Meter, Threads), Error> {
+    pub(crate) fn prepare<'p>(
+        &self,
+        problem: &'p Problem<'p>,
+    ) -> Result<(Model<'p>, Meter, Threads), Error> {
         let deadline = Meter::deadline(Instant::now(), self.settings.time_limit);
-        require(self.tolerance > 0.0 && self.tolerance < 1.0, "tolerance", self.tolerance, "between 0 and 1")?;
+        require(
+            self.tolerance > 0.0 && self.tolerance < 1.0,
+            "tolerance",
+            self.tolerance,
+            "between 0 and 1",
+        )?;
         require(self.starts != Some(0), "starts", 0.0, "at least 1")?;
         require(self.threads != Some(0), "threads", 0.0, "at least 1")?;
         let meter = Meter::new(self.settings.max_evaluations, deadline);
@@ -126,13 +132,25 @@ impl Solver {
     fn first_start(&self, model: &Model) -> Result<(Start, Option<usize>), Error> {
         let mut iterate = Iterate::new(model, &model.start);
         let Some(resumed) = &self.resumed else {
-            let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::loose() };
+            let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::LOOSE };
             return Ok((Start { iterate, path: Some(path) }, self.starts));
         };
         for (what, expected, found) in [
-            ("the resumed `lower_multipliers`", model.lower.count(), resumed.v.len().saturating_sub(model.start.len())),
-            ("the resumed `upper_multipliers`", model.upper.count(), resumed.duals.constraints.len()),
-            ("the resumed solution's state", iterate.duals.adjoint.len(), resumed.duals.adjoint.len()),
+            (
+                "the resumed `lower_multipliers`",
+                model.lower.count(),
+                resumed.v.len().saturating_sub(model.start.len()),
+            ),
+            (
+                "the resumed `upper_multipliers`",
+                model.upper.count(),
+                resumed.duals.constraints.len(),
+            ),
+            (
+                "the resumed solution's state",
+                iterate.duals.adjoint.len(),
+                resumed.duals.adjoint.len(),
+            ),
         ] {
             if expected != found {
                 return Err(Error::Length { what, expected, found });
@@ -140,7 +158,15 @@ impl Solver {
         }
         let (multipliers, duals) = (&resumed.v[model.start.len()..], &resumed.duals);
         // A run that failed may have left multipliers that are not finite; those are no help.
-        if crate::vector::max_abs(multipliers.iter().chain(&duals.adjoint).chain(&duals.constraints).chain([&duals.penalty])).is_finite() {
+        if crate::vector::max_abs(
+            multipliers
+                .iter()
+                .chain(&duals.adjoint)
+                .chain(&duals.constraints)
+                .chain([&duals.penalty]),
+        )
+        .is_finite()
+        {
             iterate.v[model.start.len()..].copy_from_slice(multipliers);
             iterate.duals = duals.clone();
         }

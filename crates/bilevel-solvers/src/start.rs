@@ -29,7 +29,9 @@ pub(crate) struct Path {
 
 impl Path {
     /// Lets the leader steer y at first, which tends to find good minima, and forgets the start.
-    pub fn loose() -> Self { Self { penalty: crate::knob("RHO0", 0.1), respond: false } }
+    pub const LOOSE: Self = Self { penalty: 0.1, respond: false };
+    /// Leaves the start's x some say.
+    pub const MIDDLE: Self = Self { penalty: 2.0, respond: false };
     /// Descends from the start.
     pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
 }
@@ -47,7 +49,9 @@ impl Start {
     pub fn beside(model: &Model, scale: &Scale, end: &Iterate, nudge: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(nudge as u64 / 2);
         let size = if nudge.is_multiple_of(2) { NUDGE } else { -NUDGE };
-        let moved = |(v, unit): (&f64, &f64)| v + size * unit * (0.5 + random.f64()) * if random.bool() { 1.0 } else { -1.0 };
+        let moved = |(v, unit): (&f64, &f64)| {
+            v + size * unit * (0.5 + random.f64()) * if random.bool() { 1.0 } else { -1.0 }
+        };
         let mut point: Vec<f64> = end.v.iter().zip(&scale.units).map(moved).collect();
         model.project(&mut point);
         Self { iterate: Iterate::new(model, &point), path: Some(Path::TIGHT) }
@@ -62,10 +66,14 @@ impl Start {
 
 /// Seeded point number `index`, in the box or around the first start, in the user's units.
 pub(crate) fn sample_point(model: &Model, scale: &Scale, index: usize) -> Vec<f64> {
-    let mut random = fastrand::Rng::with_seed(index as u64 + 1000 * crate::knob("SEED", 0.0) as u64);
+    let mut random = fastrand::Rng::with_seed(index as u64);
     let place = |(i, (&centre, unit)): (usize, (&f64, &f64))| {
         let (low, high) = model.bounds(i);
-        let reach = if high - low <= WIDEST * unit { f64::INFINITY } else { REACHES[index % REACHES.len()] * unit };
+        let reach = if high - low <= WIDEST * unit {
+            f64::INFINITY
+        } else {
+            REACHES[index % REACHES.len()] * unit
+        };
         let (low, high) = (low.max(centre - reach), high.min(centre + reach));
         // Repeated halving spreads the first variable evenly, which is all of x when one weight is tuned.
         let halving = f64::from((index as u32).reverse_bits()) / 2f64.powi(32);

@@ -33,8 +33,12 @@ impl Status {
         match self {
             Self::Converged => "the certificate holds at this local solution",
             Self::EpsilonKkt => "the paper's stopping test was met; `Solver` can refine the point",
-            Self::Infeasible => "no feasible point was found; relax the worst constraint, or try more starts",
-            Self::Unbounded => "the leader's objective falls without limit; add bounds or constraints",
+            Self::Infeasible => {
+                "no feasible point was found; relax the worst constraint, or try more starts"
+            }
+            Self::Unbounded => {
+                "the leader's objective falls without limit; add bounds or constraints"
+            }
             Self::FollowerUnbounded => {
                 "the follower's objective falls without limit; bound y, or add a term that curves it upwards"
             }
@@ -44,7 +48,9 @@ impl Status {
             Self::Stalled => {
                 "progress stopped short of the tolerance; look for kinks or wrong gradients, or loosen it"
             }
-            Self::EvaluationLimit => "the evaluations ran out; raise `max_evaluations`, or start from this point",
+            Self::EvaluationLimit => {
+                "the evaluations ran out; raise `max_evaluations`, or start from this point"
+            }
             Self::TimeLimit => "the time ran out; raise `time_limit`, or start from this point",
             Self::Stopped => "the observer stopped the run; start from this point to go on",
         }

@@ -26,7 +26,9 @@ impl Serialize for Exact {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.0 {
             value if !serializer.is_human_readable() => serializer.serialize_u64(value.to_bits()),
-            value if value.is_nan() => serializer.collect_str(&format_args!("NaN:{:x}", value.to_bits())),
+            value if value.is_nan() => {
+                serializer.collect_str(&format_args!("NaN:{:x}", value.to_bits()))
+            }
             value => serializer.collect_str(&format_args!("{value:?}")),
         }
     }
@@ -39,7 +41,10 @@ impl<'de> Deserialize<'de> for Exact {
         }
         let text = String::deserialize(deserializer)?;
         let value = match text.strip_prefix("NaN:") {
-            Some(bits) => u64::from_str_radix(bits, 16).ok().map(f64::from_bits).filter(|value| value.is_nan()),
+            Some(bits) => u64::from_str_radix(bits, 16)
+                .ok()
+                .map(f64::from_bits)
+                .filter(|value| value.is_nan()),
             None => text.parse().ok(),
         };
         value.map(Self).ok_or_else(|| D::Error::custom(format!("`{text}` is not a number")))
@@ -148,7 +153,9 @@ struct Versioned {
 fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     match u32::deserialize(deserializer)? {
         VERSION => Ok(VERSION),
-        other => Err(D::Error::custom(format!("this release reads solution format {VERSION}, not {other}; upgrade bilevel"))),
+        other => Err(D::Error::custom(format!(
+            "this release reads solution format {VERSION}, not {other}; upgrade bilevel"
+        ))),
     }
 }
 

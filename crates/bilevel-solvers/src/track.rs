@@ -53,14 +53,33 @@ pub(crate) struct Track<'w> {
 
 impl<'w> Track<'w> {
     pub fn new(watch: &'w Watch, start: usize, spent: Evaluations) -> Self {
-        Self { watch, start, iterations: 0, spent, best: None, last: (f64::NAN, f64::NAN), history: Vec::new() }
+        Self {
+            watch,
+            start,
+            iterations: 0,
+            spent,
+            best: None,
+            last: (f64::NAN, f64::NAN),
+            history: Vec::new(),
+        }
     }
 
     /// Notes one iteration at the scaled `iterate`. The observer may halt the run here.
-    pub fn step(&mut self, oracle: &Oracle, iterate: &Iterate, objective: f64, infeasibility: f64, stationarity: f64) -> Outcome<()> {
+    pub fn step(
+        &mut self,
+        oracle: &Oracle,
+        iterate: &Iterate,
+        objective: f64,
+        infeasibility: f64,
+        stationarity: f64,
+    ) -> Outcome<()> {
         self.last = (objective, infeasibility);
         if self.best.as_ref().is_none_or(|best| rank(objective, infeasibility) < best.rank()) {
-            let best = self.best.get_or_insert_with(|| Ranked { iterate: iterate.clone(), objective, infeasibility });
+            let best = self.best.get_or_insert_with(|| Ranked {
+                iterate: iterate.clone(),
+                objective,
+                infeasibility,
+            });
             (best.objective, best.infeasibility) = (objective, infeasibility);
             best.iterate.copy_from(iterate);
             oracle.scale.to_user(&mut best.iterate);
@@ -79,7 +98,8 @@ impl<'w> Track<'w> {
             evaluations: self.spent.total() + oracle.meter.evaluations().total(),
             seconds: self.watch.seconds(),
         };
-        let point: Vec<f64> = iterate.v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit).collect();
+        let point: Vec<f64> =
+            iterate.v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit).collect();
         let (x, y) = point.split_at(oracle.model.nx);
         self.watch.report(progress, x, y, &mut self.history).map_err(Halt::Status)
     }

@@ -30,7 +30,7 @@ pub(super) fn measure(oracle: &mut Oracle, v: &[f64], tolerance: f64) -> Outcome
     let mut lagrangian = Lagrangian { function: &mut oracle.lower, x, rows: &mut rows, beta: 0.0 };
     let goal = Goal { tolerance: 10.0 * tolerance, iterations: ITERATIONS, fence: HORIZON };
 
-    let (mut minimiser, mut gradient) = (Minimiser::new(8), vec![0.0; y.len()]);
+    let (mut minimiser, mut gradient) = (Minimiser::default(), vec![0.0; y.len()]);
     let (mut least, mut concave) = (f64::INFINITY, false);
     for distance in DISTANCES.into_iter().chain([0.0]) {
         if least.is_finite() && distance != 0.0 && !(cheap && distance.abs() > 0.1) {
@@ -46,19 +46,26 @@ pub(super) fn measure(oracle: &mut Oracle, v: &[f64], tolerance: f64) -> Outcome
         let mut z: Vec<f64> = y.iter().enumerate().map(away).collect();
         oracle.y.prox(0.0, &mut z);
         // A convex function lies above its tangents.
-        let tangent = lagrangian.evaluate(&z, &mut gradient)? + (0..y.len()).map(|i| gradient[i] * (y[i] - z[i])).sum::<f64>();
-        let exceeds = |high: f64, low: f64| high.is_finite() && high - low > 1e-9 * (y.len() as f64 + high.abs() + low.abs());
+        let tangent = lagrangian.evaluate(&z, &mut gradient)?
+            + (0..y.len()).map(|i| gradient[i] * (y[i] - z[i])).sum::<f64>();
+        let exceeds = |high: f64, low: f64| {
+            high.is_finite() && high - low > 1e-9 * (y.len() as f64 + high.abs() + low.abs())
+        };
         concave |= exceeds(tangent, smooth);
-        if minimiser.minimise(&mut lagrangian, &oracle.y, &mut z, goal, oracle.meter)? == Ending::Undefined {
+        if minimiser.minimise(&mut lagrangian, &oracle.y, &mut z, goal, oracle.meter)?
+            == Ending::Undefined
+        {
             continue;
         }
         // Between two separate wells lies a ridge.
         z.iter_mut().zip(y).for_each(|(z, y)| *z = 0.5 * (*z + y));
-        let (end, middle) = (minimiser.point.value, lagrangian.evaluate(&z, &mut gradient)? + oracle.y.value(&z));
+        let (end, middle) =
+            (minimiser.point.value, lagrangian.evaluate(&z, &mut gradient)? + oracle.y.value(&z));
         concave |= minimiser.least_curvature < 0.0 || exceeds(middle, 0.5 * (end + here));
         least = least.min(end);
     }
     let rounding = 16.0 * f64::EPSILON * value.abs().min(least.abs());
-    let gap = if least.is_finite() { (value - least - rounding) / y.len() as f64 } else { f64::NAN };
+    let gap =
+        if least.is_finite() { (value - least - rounding) / y.len() as f64 } else { f64::NAN };
     Ok((if gap < 0.0 { 0.0 } else { gap }, concave))
 }

@@ -28,7 +28,11 @@ impl Tolerance {
     pub const DEFAULT: f64 = 1e-9;
 
     pub fn new(tolerance: f64) -> Self {
-        Self { feasibility: tolerance, stationarity: tolerance.sqrt(), radius: 3.0 * tolerance.sqrt() }
+        Self {
+            feasibility: tolerance,
+            stationarity: tolerance.sqrt(),
+            radius: 3.0 * tolerance.sqrt(),
+        }
     }
 
     /// The stationarity that a method tries for: far more than it owes, where that is `cheap`.
@@ -81,13 +85,17 @@ pub struct Violation {
 impl Certificate {
     /// Whether every measure is within its limit.
     pub fn holds(&self) -> bool {
-        self.is_feasible() && self.complementarity <= self.tolerance && self.stationarity <= self.tolerance.sqrt()
+        self.is_feasible()
+            && self.complementarity <= self.tolerance
+            && self.stationarity <= self.tolerance.sqrt()
     }
 
     /// Whether all constraints hold and y is optimal for the follower, be the leader stationary or not.
     pub fn is_feasible(&self) -> bool {
         let residual = max_abs([self.upper_violation, self.lower_violation, self.lower_residual]);
-        residual <= self.tolerance && self.lower_gap <= 10.0 * self.tolerance && !self.negative_curvature
+        residual <= self.tolerance
+            && self.lower_gap <= 10.0 * self.tolerance
+            && !self.negative_curvature
     }
 
     /// The largest of the measures that depend on the multipliers.
@@ -96,7 +104,11 @@ impl Certificate {
     }
 
     /// Everything but the follower's gap, in three evaluations. Also returns the leader's objective.
-    pub(crate) fn without_gap(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) -> Outcome<(Self, f64)> {
+    pub(crate) fn without_gap(
+        oracle: &mut Oracle,
+        iterate: &Iterate,
+        tolerance: f64,
+    ) -> Outcome<(Self, f64)> {
         let (model, scale, limits) = (oracle.model, oracle.scale, Tolerance::new(tolerance));
         let (x, w) = iterate.v.split_at(model.nx);
         let (y, multipliers) = w.split_at(model.ny);
@@ -114,24 +126,40 @@ impl Certificate {
         };
         let (mut violations, mut complementarity) = ([0.0; 2], 0.0);
         let levels = [
-            (Level::Upper, model.upper, &oracle.upper.values, &scale.upper, &iterate.duals.constraints[..]),
+            (
+                Level::Upper,
+                model.upper,
+                &oracle.upper.values,
+                &scale.upper,
+                &iterate.duals.constraints[..],
+            ),
             (Level::Lower, model.lower, &oracle.lower.values, &scale.lower, multipliers),
         ];
-        for ((level, rows, outputs, factors, multipliers), total) in levels.into_iter().zip(&mut violations) {
+        for ((level, rows, outputs, factors, multipliers), total) in
+            levels.into_iter().zip(&mut violations)
+        {
             *total = violation(rows, outputs);
             for (row, &value) in outputs[1..].iter().enumerate() {
                 let size = rows.violation(row, value);
                 note(size, model.locate(level, row + 1), size / factors[row + 1]);
             }
-            let slack = outputs[1..=rows.inequalities].iter().zip(multipliers).map(|(g, &m)| m.min((-g).max(0.0)));
+            let slack = outputs[1..=rows.inequalities]
+                .iter()
+                .zip(multipliers)
+                .map(|(g, &m)| m.min((-g).max(0.0)));
             complementarity = max_abs(slack.chain([complementarity]));
         }
-        let blocks = [(&oracle.x, x, Part::XBounds, Part::XProx, 0), (&oracle.y, y, Part::YBounds, Part::YProx, model.nx)];
+        let blocks = [
+            (&oracle.x, x, Part::XBounds, Part::XProx, 0),
+            (&oracle.y, y, Part::YBounds, Part::YProx, model.nx),
+        ];
         for ((domain, v, bounds, prox, offset), total) in blocks.into_iter().zip(&mut violations) {
             let mut inside = v.to_vec();
             domain.prox(0.0, &mut inside);
-            for (i, size) in v.iter().zip(&inside).map(|(v, inside)| (v - inside).abs()).enumerate() {
-                let part = if (domain.low[i]..=domain.high[i]).contains(&v[i]) { prox } else { bounds };
+            for (i, size) in v.iter().zip(&inside).map(|(v, inside)| (v - inside).abs()).enumerate()
+            {
+                let part =
+                    if (domain.low[i]..=domain.high[i]).contains(&v[i]) { prox } else { bounds };
                 note(size, (part, i), size * scale.units[offset + i]);
                 *total = max_abs([*total, size]);
             }
@@ -152,18 +180,37 @@ impl Certificate {
     }
 
     /// The whole certificate at a scaled `iterate`, and the leader's objective.
-    pub(crate) fn of(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) -> Outcome<(Self, f64)> {
+    pub(crate) fn of(
+        oracle: &mut Oracle,
+        iterate: &Iterate,
+        tolerance: f64,
+    ) -> Outcome<(Self, f64)> {
         let (mut certificate, objective) = Self::without_gap(oracle, iterate, tolerance)?;
-        (certificate.lower_gap, certificate.negative_curvature) = gap::measure(oracle, &iterate.v, tolerance)?;
+        (certificate.lower_gap, certificate.negative_curvature) =
+            gap::measure(oracle, &iterate.v, tolerance)?;
         Ok((certificate, objective))
     }
 }
 
 impl fmt::Display for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { upper_violation, lower_violation, lower_residual, lower_gap, complementarity, stationarity, .. } = self;
-        writeln!(f, "leader         violation {upper_violation:.1e}, stationarity {stationarity:.1e}, complementarity {complementarity:.1e}")?;
-        write!(f, "follower       violation {lower_violation:.1e}, residual {lower_residual:.1e}, gap {lower_gap:.1e}")?;
+        let Self {
+            upper_violation,
+            lower_violation,
+            lower_residual,
+            lower_gap,
+            complementarity,
+            stationarity,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "leader         violation {upper_violation:.1e}, stationarity {stationarity:.1e}, complementarity {complementarity:.1e}"
+        )?;
+        write!(
+            f,
+            "follower       violation {lower_violation:.1e}, residual {lower_residual:.1e}, gap {lower_gap:.1e}"
+        )?;
         if self.negative_curvature {
             write!(f, ", negative curvature")?;
         }

@@ -14,7 +14,12 @@ use crate::vector::{add_scaled, max_abs, refill};
 const SECANTS: usize = 4;
 
 /// Both levels must be recorded at `iterate`, where the follower's KKT map is `field`.
-pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, field: &[f64], radius: f64) -> Outcome<f64> {
+pub(super) fn measure(
+    oracle: &mut Oracle,
+    iterate: &Iterate,
+    field: &[f64],
+    radius: f64,
+) -> Outcome<f64> {
     let (nx, ny, duals) = (oracle.model.nx, oracle.model.ny, &iterate.duals);
     let (x, w) = iterate.v.split_at(nx);
     let (u, domain) = (&duals.adjoint, oracle.follower_domain());
@@ -22,23 +27,28 @@ pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, field: &[f64], rad
     oracle.lagrangian_gradient(&duals.constraints, u, &mut gradient)?;
     let (along_x, r) = gradient.split_at_mut(nx);
 
-    let mut errors: Vec<f64> = (0..w.len()).map(|i| {
-        let (at_low, at_high) = (w[i] - domain.low[i] <= radius, domain.high[i] - w[i] <= radius);
-        // A free entry needs r = 0 and a held one u = 0. At the corner between, they must agree in sign.
-        match (at_low || at_high, field[i].abs() <= radius) {
-            (true, true) if u[i] * r[i] >= 0.0 => 0.0,
-            (true, true) => u[i].abs().min(r[i].abs()),
-            (true, false) => u[i],
-            (false, _) => r[i],
-        }
-    }).collect();
+    let mut errors: Vec<f64> = (0..w.len())
+        .map(|i| {
+            let (at_low, at_high) =
+                (w[i] - domain.low[i] <= radius, domain.high[i] - w[i] <= radius);
+            // A free entry needs r = 0 and a held one u = 0. At the corner between, they must agree in sign.
+            match (at_low || at_high, field[i].abs() <= radius) {
+                (true, true) if u[i] * r[i] >= 0.0 => 0.0,
+                (true, true) => u[i].abs().min(r[i].abs()),
+                (true, false) => u[i],
+                (false, _) => r[i],
+            }
+        })
+        .collect();
 
     let mut amounts = Vec::new();
     if !domain.is_box() {
         let (y, grouped) = (&w[..ny], oracle.y.grouped());
-        let t = duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
+        let t =
+            duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
         let mut base: Vec<f64> = y.iter().zip(field).map(|(y, h)| y - h).collect();
-        let (mut a, mut b, mut miss, mut least) = (Vec::new(), Vec::new(), Vec::new(), f64::INFINITY);
+        let (mut a, mut b, mut miss, mut least) =
+            (Vec::new(), Vec::new(), Vec::new(), f64::INFINITY);
         for _ in 0..SECANTS {
             a.clone_from(&base);
             refill(&mut b, (0..ny).map(|i| base[i] - t * (r[i] + u[i])));
@@ -46,7 +56,7 @@ pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, field: &[f64], rad
             oracle.y.prox(1.0, &mut b);
             refill(&mut miss, (0..ny).map(|i| (a[i] - b[i]) / t - u[i]));
             let size = max_abs(grouped.iter().map(|&i| miss[i]));
-            if !(size >= least) {
+            if size < least || size.is_nan() {
                 least = size;
                 amounts.clear();
                 oracle.y.visit_groups(&b, |_, _, h| amounts.push(h / t));

@@ -7,7 +7,7 @@
 use super::{Objective, Point};
 use crate::budget::{Meter, Outcome};
 use crate::domain::Domain;
-use crate::vector::{add_scaled, dot, max_abs, refill};
+use crate::vector::{add_scaled, distance, dot, max_abs, refill};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::matmul;
@@ -20,10 +20,19 @@ const MAX_CACHE: usize = 20_000_000;
 const BLOCKED_SPEEDUP: usize = 3;
 /// The most evaluations' worth of work that one factorisation may cost.
 const MAX_FACTOR_COST: usize = 40;
-/// The least damping, relative to the largest diagonal entry.
+/// Steps before columns are first bought, and between checks of them.
+const MIN_AGE: usize = 4;
+/// At least one column in this many is checked, and counts as unchanged within this relative error.
+const CHECK_STRIDE: usize = 16;
+const UNCHANGED: f64 = 1e-5;
+/// The least damping, relative to the largest entry. Without stiff rows it can be larger, which
+/// keeps rounding errors from driving steps along a null space.
 const MIN_DAMPING: f64 = 1e-13;
-/// The relative error in the curvature along a step within which the columns count as right.
-const EXACT: f64 = 1e-4;
+const MIN_SMOOTH_DAMPING: f64 = 1e-9;
+/// A factor serves while its damping, over the one wanted, stays in this range.
+const SAME_DAMPING: std::ops::Range<f64> = 0.1..100.0;
+/// The stiffness from which a step across a row swamps the gradient.
+const STIFF: f64 = 300.0;
 /// The relative step for differences of a prox, which is exact to rounding.
 const PROX_STEP: f64 = 1e-7;
 
@@ -33,8 +42,9 @@ pub(super) struct Face {
     cached: Vec<Option<usize>>,
     columns: Vec<f64>,
     missing: Vec<usize>,
-    /// Evaluations since the columns were bought, or last seen to be right.
+    /// Steps since the columns were bought, or last seen to be right.
     age: usize,
+    checks: usize,
     /// The variables, stiffnesses and damping behind `factor`.
     free: Vec<usize>,
     stiffness: Vec<f64>,
@@ -69,23 +79,12 @@ impl Face {
         self.ready
     }
 
-    /// Whether the factor has rows so stiff that any step across them swamps the gradient.
     pub fn is_stiff(&self) -> bool {
-        self.ready && max_abs(&self.stiffness) > crate::knob("STIFF", 300.0)
+        self.ready && max_abs(&self.stiffness) > STIFF
     }
 
-    /// Ages the columns by one step, unless they predicted its change of gradient.
-    pub fn review(&mut self, step: &[f64], change: &[f64], stiffness: Option<&[f64]>) {
+    pub fn count_step(&mut self) {
         self.age += 1;
-        if self.ready && stiffness == Some(&self.stiffness) {
-            let (n, along) = (self.free.len(), &mut self.buffers[0]);
-            refill(along, self.free.iter().map(|&i| step[i]));
-            let term = |(j, column): (usize, &[f64])| along[j] * (2.0 * dot(&column[j..], &along[j..]) - column[j] * along[j]);
-            let predicted: f64 = self.matrix.chunks_exact(n).enumerate().map(term).sum();
-            if (predicted - dot(step, change)).abs() < EXACT * predicted {
-                self.age = 0;
-            }
-        }
     }
 
     /// Sets the factor aside after it led nowhere, and brings new columns nearer.
@@ -93,41 +92,42 @@ impl Face {
         self.age += if std::mem::take(&mut self.ready) { self.free.len() } else { 0 };
     }
 
-    fn forget(&mut self) {
-        self.cached.clear();
-        self.columns.clear();
-        (self.age, self.ready) = (0, false);
-    }
-
     /// Brings the factor up to date if that is worth its cost, and says whether it is new.
-    pub fn update(&mut self, objective: &mut impl Objective, site: &Site, meter: &Meter) -> Outcome<bool> {
+    pub fn update(
+        &mut self,
+        objective: &mut impl Objective,
+        site: &Site,
+        meter: &Meter,
+    ) -> Outcome<bool> {
         let (n, variables) = (site.free.len(), site.point.v.len());
         let Some(stiffness) = objective.stiffness().filter(|_| n > 0) else {
             self.ready = false;
             return Ok(false);
         };
         let height = variables + stiffness.len();
-        let due = self.age as f64 >= (n as f64 / objective.columns_per_evaluation() as f64 * if self.columns.is_empty() { crate::knob("PRICE", 1.0) } else { crate::knob("REPRICE", 2.0) }).max(crate::knob("MINAGE", 4.0));
-        if self.columns.is_empty() && !due || n * height > MAX_CACHE {
+        let factoring = n * n * (n / 3 + stiffness.iter().filter(|&&s| s > 0.0).count())
+            / (2 * BLOCKED_SPEEDUP);
+        let price = n / objective.columns_per_evaluation();
+        let affordable = n * height <= MAX_CACHE && factoring <= MAX_FACTOR_COST * site.cost;
+        if !affordable || (self.columns.is_empty() && self.age < price.max(MIN_AGE)) {
             self.ready = false;
             return Ok(false);
         }
-        let factoring = n * n * (n / 3 + stiffness.iter().filter(|&&s| s > 0.0).count()) / (2 * BLOCKED_SPEEDUP);
         let current = self.ready
             && self.free == site.free
             && self.stiffness == stiffness
-            && (0.1..crate::knob("DAMPHI", 100.0)).contains(&(self.damping / site.damping));
-        if due || self.columns.len() + n * height > 2 * MAX_CACHE {
-            self.forget();
+            && SAME_DAMPING.contains(&(self.damping / site.damping));
+        refill(&mut self.stiffness, stiffness.iter().copied());
+        if self.columns.len() > MAX_CACHE
+            || (self.age >= (2 * price).max(MIN_AGE) && !self.spot_check(objective, site)?)
+        {
+            self.cached.clear();
+            self.columns.clear();
         } else if current {
             return Ok(false);
         }
+        self.age = if self.columns.is_empty() { 0 } else { self.age };
         self.ready = false;
-        if factoring > crate::knob("MAXF", MAX_FACTOR_COST as f64) as usize * site.cost {
-            return Ok(false);
-        }
-
-        refill(&mut self.stiffness, stiffness.iter().copied());
         self.free.clear();
         self.free.extend(site.free);
         self.cached.resize(variables, None);
@@ -136,15 +136,37 @@ impl Face {
         let start = self.columns.len();
         self.columns.resize(start + self.missing.len() * height, 0.0);
         objective.columns(site.point, &self.missing, &mut self.columns[start..])?;
-        self.missing.iter().enumerate().for_each(|(k, &j)| self.cached[j] = Some(start + k * height));
+        self.missing
+            .iter()
+            .enumerate()
+            .for_each(|(k, &j)| self.cached[j] = Some(start + k * height));
         meter.add_work(factoring);
-        crate::count(1);
         self.assemble(variables);
         if !site.domain.is_box() {
             self.restrict(site);
         }
         self.factorise(site.damping);
         Ok(self.ready)
+    }
+
+    /// Recomputes a few cached columns, and says whether they are unchanged, as on a quadratic.
+    fn spot_check(&mut self, objective: &mut impl Objective, site: &Site) -> Outcome<bool> {
+        let (height, fresh) = (site.point.v.len() + self.stiffness.len(), &mut self.buffers[0]);
+        self.checks += 1;
+        self.missing.clear();
+        let cached = site.free.iter().filter(|&&j| self.cached.get(j).is_some_and(Option::is_some));
+        let stride = (site.free.len() / 3).clamp(2, CHECK_STRIDE);
+        self.missing.extend(cached.skip(self.checks % stride).step_by(stride));
+        self.age = 0;
+        if self.missing.len() < 2 {
+            return Ok(false);
+        }
+        refill(fresh, std::iter::repeat_n(0.0, self.missing.len() * height));
+        objective.columns(site.point, &self.missing, fresh)?;
+        let starts = self.missing.iter().filter_map(|&j| self.cached[j]);
+        Ok(starts
+            .zip(fresh.chunks(height))
+            .all(|(start, new)| distance(new, &self.columns[start..]) <= UNCHANGED * max_abs(new)))
     }
 
     /// Writes the lower triangle of the Hessian on the face.
@@ -157,12 +179,28 @@ impl Face {
         for start in self.free.iter().filter_map(|&j| self.cached[j]) {
             let (smooth, slopes) = self.columns[start..].split_at(variables);
             self.matrix.extend(self.free.iter().map(|&i| smooth[i]));
-            rows.extend(roots.iter().zip(slopes).filter(|(root, _)| **root > 0.0).map(|(root, slope)| root * slope));
+            rows.extend(
+                roots
+                    .iter()
+                    .zip(slopes)
+                    .filter(|(root, _)| **root > 0.0)
+                    .map(|(root, slope)| root * slope),
+            );
         }
         let rows = MatRef::from_column_major_slice(rows, rows.len() / n, n);
         let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
         let target = square(&mut self.matrix, n);
-        triangular::matmul(target, lower, Accum::Add, rows.transpose(), full, rows, full, 1.0, Par::Seq);
+        triangular::matmul(
+            target,
+            lower,
+            Accum::Add,
+            rows.transpose(),
+            full,
+            rows,
+            full,
+            1.0,
+            Par::Seq,
+        );
     }
 
     /// Replaces the Hessian `H` by `P H P + (I - P) / step`, where `P` is the Jacobian of the prox.
@@ -206,13 +244,16 @@ impl Face {
         let needed = cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default());
         self.stack.take_if(|memory| !MemStack::new(memory).can_hold(needed));
         let stack = MemStack::new(self.stack.get_or_insert_with(|| MemBuffer::new(needed)));
-        let mut shift = damping.max(MIN_DAMPING * top);
+        let least = if self.stiffness.is_empty() { MIN_SMOOTH_DAMPING } else { MIN_DAMPING };
+        let mut shift = damping.max(least * top);
         self.damping = damping;
         while !self.ready && shift.is_finite() && top.is_finite() && shift > 0.0 {
             self.factor.clone_from(&self.matrix);
             self.factor.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += shift);
             let factor = square(&mut self.factor, n);
-            self.ready = cholesky_in_place(factor, Default::default(), Par::Seq, stack, Default::default()).is_ok();
+            self.ready =
+                cholesky_in_place(factor, Default::default(), Par::Seq, stack, Default::default())
+                    .is_ok();
             shift = (10.0 * shift).max(1e-8 * top);
         }
     }

@@ -17,6 +17,11 @@ use lbfgs::Lbfgs;
 
 /// Evaluations without a lower value or residual, after which rounding is taken to have won.
 const PATIENCE: usize = 25;
+/// What one iteration's own arithmetic costs for each variable, in multiply-adds.
+const ENTRY_WORK: usize = 300;
+/// The steps that L-BFGS remembers: usually, and for an objective that is costly.
+const MEMORY: usize = 8;
+const LONG_MEMORY: usize = 40;
 
 pub(crate) trait Objective {
     /// The value at `v`, with its gradient. NaN marks a point to back away from.
@@ -28,7 +33,12 @@ pub(crate) trait Objective {
     }
 
     /// For each of `variables`, its column of `W` followed by that of `J`, at the last point.
-    fn columns(&mut self, _point: &Point, _variables: &[usize], _columns: &mut [f64]) -> Outcome<()> {
+    fn columns(
+        &mut self,
+        _point: &Point,
+        _variables: &[usize],
+        _columns: &mut [f64],
+    ) -> Outcome<()> {
         Ok(())
     }
 
@@ -85,6 +95,8 @@ pub(crate) struct Minimiser {
     kept: Point,
     lbfgs: Lbfgs,
     face: Face,
+    /// Whether the objective's slope may turn abruptly, as opposed to its curvature.
+    kinked: bool,
     /// The inverse of the curvature last seen, and the step of the prox, which follows it loosely.
     length: f64,
     step: f64,
@@ -104,6 +116,12 @@ pub(crate) struct Minimiser {
     buffers: [Vec<f64>; 3],
 }
 
+impl Default for Minimiser {
+    fn default() -> Self {
+        Self::new(MEMORY)
+    }
+}
+
 impl Minimiser {
     /// A minimiser that remembers `memory` steps.
     pub fn new(memory: usize) -> Self {
@@ -115,6 +133,7 @@ impl Minimiser {
             kept: Point::default(),
             lbfgs: Lbfgs::new(memory, false),
             face: Face::default(),
+            kinked: false,
             length: 0.0,
             step: 1.0,
             radius: 1.0,
@@ -130,12 +149,8 @@ impl Minimiser {
     }
 
     /// A minimiser for an objective so costly that its own arithmetic does not count.
-    pub fn thorough() -> Self {
-        Self { lbfgs: Lbfgs::new(40, true), ..Self::new(0) }
-    }
-
-    pub fn debug(&self) -> String {
-        format!("free {} newton {} radius {:.0e} its {} fact {}", self.free.len(), self.face.is_ready(), self.radius, crate::counted(0), crate::counted(1))
+    pub fn thorough(kinked: bool) -> Self {
+        Self { lbfgs: Lbfgs::new(LONG_MEMORY, true), kinked, ..Self::new(0) }
     }
 
     /// Drops the remembered steps, after the objective's stiffnesses have changed.
@@ -159,14 +174,20 @@ impl Minimiser {
         ending
     }
 
-    fn descend(&mut self, objective: &mut impl Objective, domain: &Domain, goal: Goal, meter: &Meter) -> Outcome<Ending> {
+    fn descend(
+        &mut self,
+        objective: &mut impl Objective,
+        domain: &Domain,
+        goal: Goal,
+        meter: &Meter,
+    ) -> Outcome<Ending> {
         let before = meter.work();
         self.least_curvature = 0.0;
         if !self.point.evaluate(objective, domain)? {
             self.residual = f64::INFINITY;
             return Ok(Ending::Undefined);
         }
-        self.cost = (meter.work() - before) as usize + 100 * domain.len();
+        self.cost = (meter.work() - before) as usize + ENTRY_WORK * domain.len();
         self.pinned.resize(domain.len(), false);
 
         let (mut record, mut idle) = ((f64::INFINITY, f64::INFINITY), 0);
@@ -174,7 +195,11 @@ impl Minimiser {
             let point = &self.point;
             self.residual = domain.residual(&point.v, &point.gradient, &mut self.buffers[0]);
             let gained = point.value < record.0 - point.noise || self.residual < 0.9 * record.1;
-            (record, idle) = if gained { ((point.value, self.residual.min(record.1)), 0) } else { (record, idle + self.trials.max(1)) };
+            (record, idle) = if gained {
+                ((point.value, self.residual.min(record.1)), 0)
+            } else {
+                (record, idle + self.trials.max(1))
+            };
             if self.residual <= goal.tolerance {
                 break;
             } else if max_abs(&point.v) > goal.fence {
@@ -185,7 +210,8 @@ impl Minimiser {
                 return Ok(Ending::Stuck);
             }
             if self.length == 0.0 {
-                self.length = 0.1 / self.residual.max(max_abs(&point.gradient).min(1e3 * self.residual));
+                self.length =
+                    0.1 / self.residual.max(max_abs(&point.gradient).min(1e3 * self.residual));
             }
 
             self.find_face(domain);
@@ -202,9 +228,8 @@ impl Minimiser {
                 return Ok(Ending::Stuck);
             }
             std::mem::swap(&mut self.point, &mut self.trial);
-            self.learn(objective, domain);
-            meter.add_work(100 * domain.len());
-            crate::count(0);
+            self.learn(domain);
+            meter.add_work(ENTRY_WORK * domain.len());
         }
         Ok(Ending::Converged)
     }
@@ -214,7 +239,8 @@ impl Point {
     /// Fills in the value and gradient, and says whether they are finite.
     fn evaluate(&mut self, objective: &mut impl Objective, domain: &Domain) -> Outcome<bool> {
         self.gradient.resize(self.v.len(), 0.0);
-        let (smooth, terms) = (objective.evaluate(&self.v, &mut self.gradient)?, domain.value(&self.v));
+        let (smooth, terms) =
+            (objective.evaluate(&self.v, &mut self.gradient)?, domain.value(&self.v));
         self.value = smooth + terms;
         // Variables and slopes are near 1, so terms of that size may have cancelled in the value.
         self.noise = 1e-13 * (1.0 + smooth.abs() + terms.abs()) + objective.noise();

@@ -48,10 +48,15 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
                 *length = voted;
             }
             let half = 0.5 * (high - low);
-            if half > 0.0 && half.is_finite() && (half <= WIDE * length.max(1.0) || (*length == 0.0 && pass == 1)) {
+            if half > 0.0
+                && half.is_finite()
+                && (half <= WIDE * length.max(1.0) || (*length == 0.0 && pass == 1))
+            {
                 *length = half.min(if *length == 0.0 { 1e9 } else { half });
             }
-            *length = length.max(centre[i].abs() * if half.is_finite() { 1.0 / WIDE } else { f64::from(pass > 0) });
+            *length = length.max(
+                centre[i].abs() * if half.is_finite() { 1.0 / WIDE } else { f64::from(pass > 0) },
+            );
         }
         if pass > 0 && lengths.iter().all(|&length| length > 0.0) {
             break;
@@ -60,11 +65,14 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
 
     for block in [0..nx, nx..n] {
         // Most models are written in units near 1, and small constants in them prove little.
-        let typical = median(&mut lengths[block.clone()].to_vec()).filter(|m| !(1.0 / SIMILAR..1.0).contains(m)).unwrap_or(1.0);
+        let typical = median(&mut lengths[block.clone()].to_vec())
+            .filter(|m| !(1.0 / SIMILAR..1.0).contains(m))
+            .unwrap_or(1.0);
         for i in block {
             let (low, high) = model.bounds(i);
             let longest = lengths[i].max(highest[i].min(high - low));
-            if lengths[i] == 0.0 || (lengths[i] < SIMILAR * typical && longest * SIMILAR > typical) {
+            if lengths[i] == 0.0 || (lengths[i] < SIMILAR * typical && longest * SIMILAR > typical)
+            {
                 lengths[i] = typical;
             }
         }
@@ -78,7 +86,8 @@ fn is_defined(oracle: &mut Oracle, point: &[f64]) -> Outcome<bool> {
     let mut defined = true;
     for function in [&mut oracle.upper, &mut oracle.lower] {
         let ones = vec![1.0; function.record(x, y, Wrt::Both)?.len() - 1];
-        defined &= max_abs(&function.values).is_finite() && max_abs(function.differentiate(1.0, &ones)).is_finite();
+        defined &= max_abs(&function.values).is_finite()
+            && max_abs(function.differentiate(1.0, &ones)).is_finite();
         function.differentiate(1.0, &[]);
     }
     Ok(defined)
@@ -86,11 +95,19 @@ fn is_defined(oracle: &mut Oracle, point: &[f64]) -> Outcome<bool> {
 
 /// Collects one level's votes. Its voters are the entries of the objective's gradient from `skip`
 /// on, then the constraints. As a last resort, entries with no size `borrow` that of the others.
-fn poll(function: &mut Function, skip: usize, borrow: bool, lengths: &[f64], votes: &mut Vec<Vec<f32>>) -> Outcome<()> {
+fn poll(
+    function: &mut Function,
+    skip: usize,
+    borrow: bool,
+    lengths: &[f64],
+    votes: &mut Vec<Vec<f32>>,
+) -> Outcome<()> {
     let (n, mut random) = (lengths.len(), fastrand::Rng::with_seed(2));
-    let mut squares: Vec<f64> = function.gradient[skip..].iter().chain(&function.values[1..]).map(|v| v * v).collect();
+    let mut squares: Vec<f64> =
+        function.gradient[skip..].iter().chain(&function.values[1..]).map(|v| v * v).collect();
     for k in 0..PROBES.min(n) {
-        let direction: Vec<f64> = probe(k, n, &mut random).iter().zip(lengths).map(|(p, length)| p * length).collect();
+        let direction: Vec<f64> =
+            probe(k, n, &mut random).iter().zip(lengths).map(|(p, length)| p * length).collect();
         if max_abs(&direction) > 0.0 {
             function.curvature(&direction, &[])?;
             let changes = function.change[skip..].iter().chain(&function.slopes[1..]);
@@ -99,7 +116,10 @@ fn poll(function: &mut Function, skip: usize, borrow: bool, lengths: &[f64], vot
     }
     if borrow {
         let largest = max_abs(&squares[..n - skip]);
-        squares[..n - skip].iter_mut().filter(|square| **square == 0.0).for_each(|square| *square = largest);
+        squares[..n - skip]
+            .iter_mut()
+            .filter(|square| **square == 0.0)
+            .for_each(|square| *square = largest);
     }
     for k in 0..PROBES.min(squares.len()) {
         let mut weights = probe(k, squares.len(), &mut random);
@@ -108,7 +128,13 @@ fn poll(function: &mut Function, skip: usize, borrow: bool, lengths: &[f64], vot
         }
         if max_abs(&weights) > 0.0 {
             let (direction, pull) = weights.split_at(n - skip);
-            votes.push(function.curvature(direction, pull)?.iter().map(|change| change.abs().recip() as f32).collect());
+            votes.push(
+                function
+                    .curvature(direction, pull)?
+                    .iter()
+                    .map(|change| change.abs().recip() as f32)
+                    .collect(),
+            );
         }
     }
     Ok(())
@@ -127,8 +153,11 @@ pub(super) fn margin(oracle: &mut Oracle, units: &[f64]) -> Outcome<f64> {
     let model = oracle.model;
     for side in [0, 1] {
         let limit = |i: usize| <[f64; 2]>::from(model.bounds(i))[side];
-        let near = |i: usize| (limit(i) - model.start[i]).abs() < WIDE * units[i].max(model.start[i].abs());
-        let corner: Vec<f64> = (0..units.len()).map(|i| if near(i) { limit(i) } else { model.start[i] }).collect();
+        let near = |i: usize| {
+            (limit(i) - model.start[i]).abs() < WIDE * units[i].max(model.start[i].abs())
+        };
+        let corner: Vec<f64> =
+            (0..units.len()).map(|i| if near(i) { limit(i) } else { model.start[i] }).collect();
         if corner != model.start && !is_defined(oracle, &corner)? {
             return Ok(MARGIN);
         }

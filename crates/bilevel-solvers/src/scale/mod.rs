@@ -10,6 +10,8 @@ use bilevel_core::internal::{Model, Threads};
 
 /// How much steeper the leader's objective may be near the origin, and still set its scale.
 const FLATTENING: f64 = 30.0;
+/// How many units a variable may measure before its unit is widened.
+const ROOM: f64 = 4.0;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Scale {
@@ -45,28 +47,48 @@ impl Scale {
         let centre = lengths::centre(&mut oracle)?;
         let units = lengths::estimate(&mut oracle, &centre)?;
         let margin = lengths::margin(&mut oracle, &units)?;
-        let scale = Self { units, margin, ..identity.clone() }.around(model, &centre, meter, threads)?;
-        let start = if centre == model.start { scale.clone() } else { scale.around(model, &model.start, meter, threads)? };
+        let scale =
+            Self { units, margin, ..identity.clone() }.around(model, &centre, meter, threads)?;
+        let start = if centre == model.start {
+            scale.clone()
+        } else {
+            scale.around(model, &model.start, meter, threads)?
+        };
         Ok([scale, start])
     }
 
     /// These units widened to hold `point`, with the functions measured around it.
-    pub fn around(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
+    pub fn around(
+        &self,
+        model: &Model,
+        point: &[f64],
+        meter: &Meter,
+        threads: &Threads,
+    ) -> Outcome<Self> {
         let mut scale = Self { margin: self.margin, ..Self::identity(model) };
-        let widened = self.units.iter().zip(point).map(|(&unit, v)| unit.max(v.abs() / crate::knob("WIDEN", 4.0)));
+        let widened = self.units.iter().zip(point).map(|(&unit, v)| unit.max(v.abs() / ROOM));
         scale.units = widened.collect();
         scale.round_units(model);
         let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
-        [scale.upper, scale.lower] = factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point)?;
+        [scale.upper, scale.lower] =
+            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point)?;
         scale.weights.fill(scale.lower[0]);
         Ok(scale)
     }
 
     /// As [`Self::around`], for judging `point`. A unit above 1 loosens every test, so it is kept
     /// only as far as the point itself is that large.
-    pub fn judging(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
-        let extent = crate::vector::max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
-        let units = self.units.iter().map(|unit| unit.min((4.0 * extent * unit).max(1.0))).collect();
+    pub fn judging(
+        &self,
+        model: &Model,
+        point: &[f64],
+        meter: &Meter,
+        threads: &Threads,
+    ) -> Outcome<Self> {
+        let extent =
+            crate::vector::max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
+        let units =
+            self.units.iter().map(|unit| unit.min((ROOM * extent * unit).max(1.0))).collect();
         let mut scale = Self { units, ..self.clone() }.around(model, point, meter, threads)?;
         // A loss flattens near its minimum, which should not tighten the test without limit.
         scale.upper[0] = self.upper[0].min(scale.upper[0]).max(scale.upper[0] / FLATTENING);
@@ -82,7 +104,9 @@ impl Scale {
                 group.iter().for_each(|&i| units[i] = largest);
             }
         }
-        self.units.iter_mut().for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
+        self.units
+            .iter_mut()
+            .for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
     }
 
     pub fn to_scaled(&self, iterate: &mut Iterate) {
@@ -98,7 +122,8 @@ impl Scale {
             values.iter_mut().zip(units).for_each(|(value, unit)| *value = apply(*value, unit));
         };
         let (upper, lower) = (self.upper[0], self.lower[0]);
-        let w_units = || self.units.iter().copied().chain(self.lower[1..].iter().map(|row| row / lower));
+        let w_units =
+            || self.units.iter().copied().chain(self.lower[1..].iter().map(|row| row / lower));
         let nx = iterate.v.len() - iterate.duals.adjoint.len();
         each(&mut iterate.v, &mut w_units());
         each(&mut iterate.duals.adjoint, &mut w_units().skip(nx).map(|unit| unit * lower / upper));
@@ -113,7 +138,8 @@ const PROBES: usize = 12;
 /// A weight of random sign and of mean square 1. Unequal sizes keep two entries from cancelling.
 fn jitter(random: &mut fastrand::Rng) -> f64 {
     let bits = random.u32(..);
-    (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1)) * if bits & 1 == 0 { 1.0 } else { -1.0 }
+    (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1))
+        * if bits & 1 == 0 { 1.0 } else { -1.0 }
 }
 
 /// Probe `k` of a vector with `len` entries. The probes cover disjoint entries, so the squares of

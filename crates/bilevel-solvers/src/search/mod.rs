@@ -1,0 +1,237 @@
+//! Seeded multistart. Every decision rests on counted work, so the answer is the same on any
+//! number of threads.
+
+mod conclude;
+mod scout;
+mod vet;
+
+use crate::budget::{Meter, settle};
+use crate::iterate::Iterate;
+use crate::oracle::Oracle;
+use crate::run::{Context, Run};
+use crate::scale::Scale;
+use crate::start::{Path, Start};
+use crate::track::Track;
+use crate::vector::max_abs;
+use crate::{Certificate, Progress, Solution, Status};
+use bilevel_core::Error;
+use bilevel_core::internal::Threads;
+use std::sync::{Mutex, PoisonError};
+
+/// The work that starts may use by default, about 15 ms, and the factor on it while none has succeeded.
+const ALLOWANCE: u64 = 150_000_000;
+const DESPERATION: u64 = 4;
+/// Further starts by default: for each distinct minimum, and the most minima that count.
+const STARTS_PER_MINIMUM: usize = 24;
+const COUNTED_MINIMA: usize = 3;
+/// The points of a scan that are descended from by default.
+const SCOUTED: usize = 3;
+/// Starts that run side by side.
+const BATCH: usize = 4;
+/// The work of one start from which it repays waking another thread.
+const PARALLEL_WORK: u64 = 3_000_000;
+/// A start this near to its solution, in units, was one already.
+const NEAR: f64 = 0.01;
+
+pub(crate) struct Search<'a> {
+    context: Context<'a>,
+    /// The scale around the first start.
+    scale: &'a Scale,
+    /// Counts all the work, including what other meters have finished.
+    meter: &'a Meter,
+    /// One for each start, and a few for the first.
+    runs: Vec<Run>,
+    starts: usize,
+    /// Whether the first start carries on from an earlier solution, which was explored then.
+    resumed: bool,
+    /// The index of the best certified run.
+    certified: Option<(usize, Certificate)>,
+    /// The values at which runs ended before they were nudged, and those runs.
+    explored: Vec<(f64, usize)>,
+    /// Points to start from before any others, best last.
+    scouted: Vec<Iterate>,
+    history: Vec<Progress>,
+    /// Why the search must end.
+    halted: Option<Status>,
+}
+
+impl<'a> Search<'a> {
+    /// Runs `first` and further starts: `count` in all, or else as many as are cheap.
+    pub fn solve(
+        context: Context<'a>,
+        scale: &'a Scale,
+        meter: &'a Meter,
+        first: Start,
+        count: Option<usize>,
+    ) -> Result<Solution, Error> {
+        let (runs, certified, explored, scouted, history, halted) = Default::default();
+        let resumed = first.path.is_none();
+        let mut search = Self {
+            context,
+            scale,
+            meter,
+            runs,
+            starts: 1,
+            resumed,
+            certified,
+            explored,
+            scouted,
+            history,
+            halted,
+        };
+        search.first_start(first)?;
+        search.scan(count)?;
+        while search.wanted(count) > 0 {
+            let runs = search.batch(search.wanted(count).min(BATCH))?;
+            search.absorb(runs)?;
+        }
+        // Starts that nobody asked for may be cut short without spoiling a certified answer.
+        let optional = count.is_none() && search.certified.is_some();
+        search.halted.take_if(|status| {
+            optional && matches!(status, Status::TimeLimit | Status::EvaluationLimit)
+        });
+        search.conclude()
+    }
+
+    /// Follows the start's own penalty path, then the loose one, then others while they are cheap.
+    fn first_start(&mut self, first: Start) -> Result<(), Error> {
+        let run = self.run(first.clone(), 0, self.scale, self.meter.share(1))?;
+        let moves = run.end.iterate.v.iter().zip(&self.context.model.start).zip(&self.scale.units);
+        let near = max_abs(moves.map(|((end, start), unit)| (end - start) / unit)) < NEAR;
+        self.absorb(vec![run])?;
+        if self.resumed || self.context.nests_first || (near && self.certified.is_some()) {
+            return Ok(());
+        }
+        for path in [Path::LOOSE, Path::TIGHT, Path::MIDDLE].map(Some) {
+            if path != first.path
+                && self.halted.is_none()
+                && (path == Some(Path::LOOSE) || self.affordable() > 0)
+            {
+                let run = self.run(
+                    Start { path, ..first.clone() },
+                    0,
+                    self.scale,
+                    self.meter.share(1).capped(self.patience()),
+                )?;
+                self.absorb(vec![run])?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One run on this thread, as part of start `index`, with its costs booked.
+    fn run(
+        &mut self,
+        start: Start,
+        index: usize,
+        scale: &Scale,
+        meter: Meter,
+    ) -> Result<Run, Error> {
+        let track = Track::new(self.context.watch, index, self.meter.evaluations());
+        let mut run = self.context.run(start, scale, track, &meter)?;
+        self.book(&mut run);
+        Ok(run)
+    }
+
+    fn book(&mut self, run: &mut Run) {
+        self.meter.absorb(run.evaluations, run.work);
+        self.history.append(&mut run.history);
+        // A run may also have used up only its own share of the evaluations.
+        let spent = run.status == Status::EvaluationLimit && self.meter.is_nearly_spent();
+        if spent || matches!(run.status, Status::TimeLimit | Status::Stopped) {
+            self.halted = Some(run.status);
+        }
+    }
+
+    /// Keeps booked runs, and vets their claims.
+    fn absorb(&mut self, runs: Vec<Run>) -> Result<(), Error> {
+        let first = self.runs.len();
+        self.starts = runs.iter().fold(self.starts, |starts, run| starts.max(run.start + 1));
+        if runs.iter().any(|run| run.status == Status::Unbounded) {
+            self.halted.get_or_insert(Status::Unbounded);
+        }
+        self.runs.extend(runs);
+        self.vet(first)
+    }
+
+    fn scan(&mut self, count: Option<usize>) -> Result<(), Error> {
+        let model = self.context.model;
+        if self.context.nests_first
+            && (1..=scout::MAX_VARIABLES).contains(&model.nx)
+            && self.wanted(count) > 0
+        {
+            let mut oracle = Oracle::new(model, self.scale, self.meter, &self.context.threads);
+            match settle(scout::scan(&mut oracle, count.map_or(ALLOWANCE, |_| u64::MAX)))? {
+                Ok(scouted) => self.scouted = scouted,
+                Err(status) => self.halted = Some(status),
+            }
+        }
+        Ok(())
+    }
+
+    /// How many more starts to take, if `count` are asked for in all.
+    fn wanted(&self, count: Option<usize>) -> usize {
+        match count {
+            _ if self.halted.is_some() => 0,
+            Some(count) => count - self.starts,
+            None if self.scouted.is_empty() || self.certified.is_none() => self.affordable(),
+            None => (1 + SCOUTED).saturating_sub(self.starts),
+        }
+    }
+
+    /// How many more starts fit in the default allowance.
+    fn affordable(&self) -> usize {
+        // Starts that disagree suggest that there are more minima to find.
+        let (work, minima) = match &self.certified {
+            Some((best, _)) => (ALLOWANCE, self.minima(*best).len().min(COUNTED_MINIMA)),
+            None => (DESPERATION * ALLOWANCE, 2),
+        };
+        let each = self.meter.work() / self.starts as u64 + 1;
+        let fitting = work.saturating_sub(self.meter.work()) / each;
+        (1 + STARTS_PER_MINIMUM * minima).saturating_sub(self.starts).min(fitting as usize)
+    }
+
+    /// The evaluations for one more run. With an answer in hand, one that struggles is rarely
+    /// worth finishing.
+    fn patience(&self) -> u64 {
+        self.certified.as_ref().map_or(u64::MAX, |_| 2000 + 10 * self.runs[0].evaluations.total())
+    }
+
+    /// Runs and books the next `size` starts, side by side if that pays.
+    fn batch(&mut self, size: usize) -> Result<Vec<Run>, Error> {
+        let (mut context, mut threads) = (self.context.clone(), Threads::One);
+        if size > 1 && self.runs[0].work >= PARALLEL_WORK && !context.watch.is_on() {
+            std::mem::swap(&mut threads, &mut context.threads);
+        }
+        let (scale, scouted) = (self.scale, &self.scouted);
+        let start = |index: usize| match scouted.iter().nth_back(index - 1) {
+            Some(iterate) => Start { iterate: iterate.clone(), path: Some(Path::TIGHT) },
+            None => Start::sample(context.model, scale, index),
+        };
+        let job = |index| (index, self.meter.share(size).capped(self.patience()), None);
+        let mut jobs: Vec<_> = (self.starts..self.starts + size).map(job).collect();
+        // Watched starts run in turn, and pass on what has been spent and whether to stop.
+        let ledger = Mutex::new((self.meter.evaluations(), false));
+        let lock = || ledger.lock().unwrap_or_else(PoisonError::into_inner);
+        threads.for_each(jobs.iter_mut(), |(index, meter, result)| {
+            let (spent, stopped) = *lock();
+            if !stopped {
+                let run = context.run(
+                    start(*index),
+                    scale,
+                    Track::new(context.watch, *index, spent),
+                    meter,
+                );
+                *lock() = (
+                    spent.plus(meter.evaluations()),
+                    run.as_ref().is_ok_and(|run| run.status == Status::Stopped),
+                );
+                *result = Some(run);
+            }
+        });
+        let mut runs: Vec<Run> =
+            jobs.into_iter().filter_map(|job| job.2).collect::<Result<_, _>>()?;
+        runs.iter_mut().for_each(|run| self.book(run));
+        Ok(runs)
+    }
+}
