@@ -4,13 +4,13 @@
 //! new face or new stiffnesses cost a factorisation and few evaluations. Columns are bought only
 //! once the search has spent as much as they cost, which bounds the waste when they do not help.
 
+use super::restriction::Restriction;
 use super::{Objective, Point};
 use crate::budget::{Meter, Outcome};
 use crate::domain::Domain;
 use crate::vector::{add_scaled, distance, dot, max_abs, refill};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, MatMut, MatRef, Par};
 
@@ -33,8 +33,6 @@ const MIN_SMOOTH_DAMPING: f64 = 1e-9;
 const SAME_DAMPING: std::ops::Range<f64> = 0.1..100.0;
 /// The stiffness from which a step across a row swamps the gradient.
 const STIFF: f64 = 300.0;
-/// The relative step for differences of a prox, which is exact to rounding.
-const PROX_STEP: f64 = 1e-7;
 
 #[derive(Default)]
 pub(super) struct Face {
@@ -53,6 +51,7 @@ pub(super) struct Face {
     factor: Vec<f64>,
     ready: bool,
     matrix: Vec<f64>,
+    restriction: Restriction,
     buffers: [Vec<f64>; 2],
     stack: Option<MemBuffer>,
 }
@@ -69,7 +68,7 @@ pub(super) struct Site<'s> {
     pub cost: usize,
 }
 
-fn square(data: &mut Vec<f64>, n: usize) -> MatMut<'_, f64> {
+pub(super) fn square(data: &mut Vec<f64>, n: usize) -> MatMut<'_, f64> {
     data.resize(n * n, 0.0);
     MatMut::from_column_major_slice_mut(data, n, n)
 }
@@ -143,7 +142,8 @@ impl Face {
         meter.add_work(factoring);
         self.assemble(variables);
         if !site.domain.is_box() {
-            self.restrict(site);
+            let products = self.restriction.apply(site, &mut self.matrix);
+            meter.add_work(products * n * n * n / BLOCKED_SPEEDUP);
         }
         self.factorise(site.damping);
         Ok(self.ready)
@@ -203,40 +203,6 @@ impl Face {
         );
     }
 
-    /// Replaces the Hessian `H` by `P H P + (I - P) / step`, where `P` is the Jacobian of the prox.
-    /// That keeps steps on a polyhedral term's face, and adds a curved term's curvature.
-    fn restrict(&mut self, site: &Site) {
-        let (n, Point { v, gradient, .. }) = (self.free.len(), site.point);
-        let [jacobian, moved] = &mut self.buffers;
-        // Appends the prox's free entries, after each `(variable, amount)` has nudged its input.
-        let mut image = |nudges: &mut dyn Iterator<Item = (usize, f64)>, out: &mut Vec<f64>| {
-            refill(moved, v.iter().zip(gradient).map(|(v, g)| v - site.step * g));
-            nudges.for_each(|(j, amount)| moved[j] += amount * PROX_STEP);
-            site.domain.prox(site.step, moved);
-            out.extend(self.free.iter().map(|&i| moved[i] / PROX_STEP));
-        };
-        // Where the prox only shifts, as an l1 norm's does, the face needs no correction.
-        let uneven = |k: usize| 1.0 + (k as f64).sqrt().fract();
-        jacobian.clear();
-        image(&mut std::iter::empty(), jacobian);
-        image(&mut self.free.iter().enumerate().map(|(k, &j)| (j, uneven(k))), jacobian);
-        if (0..n).all(|k| (jacobian[n + k] - jacobian[k] - uneven(k)).abs() < 1e-6) {
-            return;
-        }
-        jacobian.truncate(n);
-        self.free.iter().for_each(|&j| image(&mut std::iter::once((j, 1.0)), jacobian));
-        let (base, jacobian) = jacobian.split_at_mut(n);
-        jacobian.iter_mut().zip(base.iter().cycle()).for_each(|(entry, base)| *entry -= base);
-        let p = MatRef::from_column_major_slice(jacobian, n, n);
-        let (mut hessian, mut half) = (square(&mut self.matrix, n), square(&mut self.factor, n));
-        (0..n).for_each(|j| (0..j).for_each(|i| hessian[(i, j)] = hessian[(j, i)]));
-        matmul(&mut half, Accum::Replace, &hessian, p, 1.0, Par::Seq);
-        matmul(&mut hessian, Accum::Replace, p.transpose(), &half, 1.0, Par::Seq);
-        for j in 0..n {
-            (j..n).for_each(|i| hessian[(i, j)] += (f64::from(i == j) - p[(i, j)]) / site.step);
-        }
-    }
-
     /// Factorises the damped matrix, damping it more while it is indefinite.
     fn factorise(&mut self, damping: f64) {
         let n = self.free.len();
@@ -271,6 +237,7 @@ impl Face {
         for (j, column) in self.factor.chunks_exact(n).enumerate().rev() {
             compact[j] = (compact[j] - dot(&column[j + 1..], &compact[j + 1..])) / column[j];
         }
+        self.restriction.make_step(compact);
         self.free.iter().zip(&*compact).for_each(|(&i, &entry)| v[i] = entry);
     }
 }

@@ -7,6 +7,7 @@
 mod direction;
 mod face;
 mod lbfgs;
+mod restriction;
 mod search;
 
 use crate::budget::{Meter, Outcome};

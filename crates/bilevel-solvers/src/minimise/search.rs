@@ -98,7 +98,11 @@ impl Minimiser {
 
         refill(moved, trial.v.iter().zip(&point.v).map(|(new, old)| new - old));
         let before = dot(&self.slope, moved);
-        let terms = domain.grouped().iter().zip(&*pull).map(|(&i, input)| (input - trial.v[i]) / step * moved[i]);
+        let terms = domain
+            .grouped()
+            .iter()
+            .zip(&*pull)
+            .map(|(&i, input)| (input - trial.v[i]) / step * moved[i]);
         let after = dot(&trial.gradient, moved) + terms.sum::<f64>();
         let mut rise = trial.value - point.value;
         if rise.abs() <= point.noise.max(trial.noise) {

@@ -32,12 +32,15 @@ pub(super) fn centre(oracle: &mut Oracle) -> Outcome<Vec<f64>> {
 pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>> {
     let model = oracle.model;
     let (nx, n) = (model.nx, centre.len());
+    let bends = [bend(&mut oracle.upper)?, bend(&mut oracle.lower)?];
+
     // Zero means unknown. Later passes spread what is known through the functions.
     let (mut lengths, mut highest) = (vec![0.0; n], vec![0.0_f64; n]);
     for pass in 0..4 {
         let mut votes: Vec<Vec<f32>> = Vec::new();
         poll(&mut oracle.upper, 0, pass == 2, &lengths, &mut votes)?;
         poll(&mut oracle.lower, nx, pass == 2, &lengths, &mut votes)?;
+        votes.extend(bends.iter().cloned());
         let mut ballot = Vec::new();
         for (i, length) in lengths.iter_mut().enumerate() {
             ballot.clear();
@@ -138,6 +141,30 @@ fn poll(
         }
     }
     Ok(())
+}
+
+/// The constraints' joint vote by their curvature: the distance to their centre, or from there to
+/// their edge. A curved constraint's slope alone would overstate it.
+fn bend(function: &mut Function) -> Outcome<Vec<f32>> {
+    let (n, mut random) = (function.gradient.len(), fastrand::Rng::with_seed(3));
+    let weights: Vec<f64> = function.values[1..]
+        .iter()
+        .map(|g| if g.is_normal() { g.abs().recip() } else { 0.0 })
+        .collect();
+    let mut votes = vec![0.0; n];
+    function.differentiate(0.0, &weights);
+    let everywhere: Vec<f64> = (0..n).map(|_| super::jitter(&mut random)).collect();
+    let curved = !weights.is_empty() && max_abs(function.curvature(&everywhere, &[])?) > 0.0;
+    for k in (0..PROBES.min(n)).filter(|_| curved) {
+        function.curvature(&probe(k, n, &mut random), &[])?;
+        for i in (k..n).step_by(PROBES) {
+            let (slope, curvature) = (function.gradient[i].abs(), function.change[i].abs());
+            votes[i] =
+                if slope > 0.0 { slope / curvature } else { (2.0 / curvature).sqrt() } as f32;
+        }
+    }
+    function.differentiate(1.0, &[]);
+    Ok(votes)
 }
 
 /// The median of the positive, finite values. Between two middle ones, the nearest to 1.

@@ -30,6 +30,8 @@ const SCOUTED: usize = 3;
 const BATCH: usize = 4;
 /// The work of one start from which it repays waking another thread.
 const PARALLEL_WORK: u64 = 3_000_000;
+/// The work of a run that is hardly felt, about a millisecond.
+const CHEAP_WORK: u64 = 10_000_000;
 /// A start this near to its solution, in units, was one already.
 const NEAR: f64 = 0.01;
 
@@ -171,11 +173,13 @@ impl<'a> Search<'a> {
 
     /// How many more starts to take, if `count` are asked for in all.
     fn wanted(&self, count: Option<usize>) -> usize {
+        let scan_suffices =
+            !self.scouted.is_empty() && self.certified.is_some() && self.runs[0].work > CHEAP_WORK;
         match count {
             _ if self.halted.is_some() => 0,
             Some(count) => count - self.starts,
-            None if self.scouted.is_empty() || self.certified.is_none() => self.affordable(),
-            None => (1 + SCOUTED).saturating_sub(self.starts),
+            None if scan_suffices => (1 + SCOUTED).saturating_sub(self.starts),
+            None => self.affordable(),
         }
     }
 

@@ -1,13 +1,12 @@
 //! What becomes of a run that claims to have converged.
 
-use super::Search;
+use super::{CHEAP_WORK, Search};
 use crate::Status;
 use crate::budget::{Outcome, settle};
 use crate::start::Start;
 use bilevel_core::Error;
 
-/// The work of a run up to which it is restarted from beside its end, and the most such restarts.
-const CHEAP_WORK: u64 = 10_000_000;
+/// The most restarts of one run from beside its end.
 const MAX_NUDGES: usize = 16;
 /// A point that fails its certificate is refined in the certificate's own scale, with these
 /// factors on the tolerance in turn.
