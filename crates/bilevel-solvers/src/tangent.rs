@@ -200,14 +200,18 @@ pub(crate) fn solve(
         let round =
             Round { ending, slope: minimiser.residual, follower, adjoint_drift, upper_drift };
         merit.accept(&mut iterate.duals);
-        let (objective, beta) = (merit.oracle.objective(&iterate.v[..nx]), merit.beta);
+        let (objective, rho, beta) =
+            (merit.oracle.objective(&iterate.v[..nx]), merit.rho, merit.beta);
         track.step(merit.oracle, iterate, objective, round.infeasibility(), round.slope)?;
         if let Some(finish) =
             schedule.verdict(&round).or_else(|| schedule.reweigh(&mut merit, &round))
         {
             return Ok(finish);
         }
-        if merit.beta > beta {
+        if !merit.oracle.y.is_box() && (merit.rho, merit.beta) != (rho, beta) {
+            // A prox term's part of the Hessian is not split into stiffnesses and columns.
+            minimiser.forget();
+        } else if merit.beta > beta {
             minimiser.forget_steps();
         }
         goal.tolerance = schedule.next_tolerance(merit.beta, &round);

@@ -82,6 +82,17 @@ impl Face {
         self.ready && max_abs(&self.stiffness) > STIFF
     }
 
+    pub fn is_curved(&self) -> bool {
+        self.ready && self.restriction.curved
+    }
+
+    /// Drops the columns, and buys new ones at the next update if there were any.
+    pub fn expire(&mut self) {
+        self.age = if self.columns.is_empty() { self.age } else { MAX_CACHE };
+        self.cached.clear();
+        self.columns.clear();
+    }
+
     pub fn count_step(&mut self) {
         self.age += 1;
     }

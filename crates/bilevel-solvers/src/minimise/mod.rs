@@ -159,6 +159,12 @@ impl Minimiser {
         self.lbfgs.clear();
     }
 
+    /// Drops all curvature, after the objective has changed throughout.
+    pub fn forget(&mut self) {
+        self.lbfgs.clear();
+        self.face.expire();
+    }
+
     /// Improves `v`. Unless it is halted, the objective's last evaluation is at the result.
     pub fn minimise(
         &mut self,

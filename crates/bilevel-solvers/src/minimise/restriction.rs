@@ -22,6 +22,8 @@ const SQUARINGS: usize = 6;
 pub(super) struct Restriction {
     /// `P + Q`, or nothing where the prox only shifts, as an l1 norm's does.
     map: Vec<f64>,
+    /// Whether the term has curvature on the face.
+    pub curved: bool,
     buffers: [Vec<f64>; 3],
 }
 
@@ -34,6 +36,7 @@ impl Restriction {
     /// Turns the lower triangle of `H` into the system's matrix. Returns the matrix products taken.
     pub fn apply(&mut self, site: &Site, hessian: &mut Vec<f64>) -> usize {
         let n = site.free.len();
+        self.curved = false;
         if !self.differentiate(site) {
             self.map.clear();
             return 0;
@@ -45,7 +48,8 @@ impl Restriction {
         multiply(p_squared, p, p, n);
         refill(q, p.iter().enumerate().map(|(k, p)| f64::from(k % (n + 1) == 0) - p));
         // A polyhedral term's `P` is a projection already.
-        let squarings = if distance(p, p_squared) < NOISE { 0 } else { SQUARINGS };
+        self.curved = distance(p, p_squared) > NOISE;
+        let squarings = if self.curved { SQUARINGS } else { 0 };
         for _ in 0..squarings {
             multiply(product, q, q, n);
             std::mem::swap(q, product);

@@ -12,6 +12,9 @@ const DECREASE: f64 = 1e-4;
 const FLATTEN: f64 = 0.9;
 /// The first trial goes at most this many times the size of the point.
 const MAX_LEAP: f64 = 10.0;
+/// A curved term's prox shortens steps unevenly, which would spoil a factorised one. Such a path
+/// takes only this share of the prox's step.
+const GENTLE: f64 = 1e-4;
 const MAX_TRIALS: usize = 30;
 /// Trials spent on the slope condition once both a short and a long step are known.
 const MAX_REFINEMENTS: usize = 3;
@@ -85,7 +88,7 @@ impl Minimiser {
         let (point, trial, [moved, pull, _]) = (&self.point, &mut self.trial, &mut self.buffers);
         refill(&mut trial.v, point.v.iter().zip(&self.direction).map(|(v, d)| v + alpha * d));
         // Adding the terms' slope undoes their prox, so that the path starts along `direction`.
-        let step = alpha * self.step;
+        let step = alpha * self.step * if self.face.is_curved() { GENTLE } else { 1.0 };
         domain
             .grouped()
             .iter()
