@@ -43,6 +43,8 @@ pub(super) struct Face {
     /// Steps since the columns were bought, or last seen to be right.
     age: usize,
     checks: usize,
+    /// Whether the last spot check failed.
+    changing: bool,
     /// The variables, stiffnesses and damping behind `factor`.
     free: Vec<usize>,
     stiffness: Vec<f64>,
@@ -169,15 +171,18 @@ impl Face {
         let stride = (site.free.len() / 3).clamp(2, CHECK_STRIDE);
         self.missing.extend(cached.skip(self.checks % stride).step_by(stride));
         self.age = 0;
-        if self.missing.len() < 2 {
+        // Columns that have changed before will have changed again, most times.
+        if self.missing.len() < 2 || (self.changing && !self.checks.is_multiple_of(8)) {
             return Ok(false);
         }
         refill(fresh, std::iter::repeat_n(0.0, self.missing.len() * height));
         objective.columns(site.point, &self.missing, fresh)?;
         let starts = self.missing.iter().filter_map(|&j| self.cached[j]);
-        Ok(starts
-            .zip(fresh.chunks(height))
-            .all(|(start, new)| distance(new, &self.columns[start..]) <= UNCHANGED * max_abs(new)))
+        let changed = |(start, new): (usize, &[f64])| {
+            distance(new, &self.columns[start..]) > UNCHANGED * max_abs(new)
+        };
+        self.changing = starts.zip(fresh.chunks(height)).any(changed);
+        Ok(!self.changing)
     }
 
     /// Writes the lower triangle of the Hessian on the face.

@@ -98,6 +98,8 @@ pub(crate) struct Minimiser {
     face: Face,
     /// Whether the objective's slope may turn abruptly, as opposed to its curvature.
     kinked: bool,
+    /// The first trial goes at most this many times the size of the point.
+    leap: f64,
     /// The inverse of the curvature last seen, and the step of the prox, which follows it loosely.
     length: f64,
     step: f64,
@@ -135,6 +137,7 @@ impl Minimiser {
             lbfgs: Lbfgs::new(memory, false),
             face: Face::default(),
             kinked: false,
+            leap: 10.0,
             length: 0.0,
             step: 1.0,
             radius: 1.0,
@@ -150,8 +153,9 @@ impl Minimiser {
     }
 
     /// A minimiser for an objective so costly that its own arithmetic does not count.
+    /// It takes shorter steps, which keep that objective's own warm starts useful.
     pub fn thorough(kinked: bool) -> Self {
-        Self { lbfgs: Lbfgs::new(LONG_MEMORY, true), kinked, ..Self::new(0) }
+        Self { lbfgs: Lbfgs::new(LONG_MEMORY, true), kinked, leap: 0.5, ..Self::new(0) }
     }
 
     /// Drops the remembered steps, after the objective's stiffnesses have changed.

@@ -10,8 +10,6 @@ use std::mem::swap;
 const DECREASE: f64 = 1e-4;
 /// A step is too short while the slope is still this share of the first.
 const FLATTEN: f64 = 0.9;
-/// The first trial goes at most this many times the size of the point.
-const MAX_LEAP: f64 = 10.0;
 /// A curved term's prox shortens steps unevenly, which would spoil a factorised one. Such a path
 /// takes only this share of the prox's step.
 const GENTLE: f64 = 1e-4;
@@ -41,7 +39,7 @@ impl Minimiser {
             return Ok(false);
         }
         let (mut short, mut long, mut refinements) = (first, None, 0);
-        let mut alpha = (MAX_LEAP * size / reach).min(1.0);
+        let mut alpha = (self.leap * size / reach).min(1.0);
         let mut last = 0.0;
         for trial in 1..=MAX_TRIALS {
             self.trials = trial;

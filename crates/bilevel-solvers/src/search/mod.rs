@@ -25,7 +25,7 @@ const DESPERATION: u64 = 4;
 const STARTS_PER_MINIMUM: usize = 24;
 const COUNTED_MINIMA: usize = 3;
 /// The points of a scan that are descended from by default.
-const SCOUTED: usize = 3;
+const SCOUTED: usize = 2;
 /// Starts that run side by side.
 const BATCH: usize = 4;
 /// The work of one start from which it repays waking another thread.
@@ -173,8 +173,9 @@ impl<'a> Search<'a> {
 
     /// How many more starts to take, if `count` are asked for in all.
     fn wanted(&self, count: Option<usize>) -> usize {
-        let scan_suffices =
-            !self.scouted.is_empty() && self.certified.is_some() && self.runs[0].work > CHEAP_WORK;
+        let scan_suffices = !self.scouted.is_empty()
+            && self.certified.is_some()
+            && self.runs[0].work > CHEAP_WORK / 5;
         match count {
             _ if self.halted.is_some() => 0,
             Some(count) => count - self.starts,
