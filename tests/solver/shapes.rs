@@ -128,6 +128,22 @@ fn infinite_slopes_on_the_bounds() {
 }
 
 #[test]
+fn a_logit_follower_with_many_small_shares() {
+    // The shares are softmax(-x). The leader wants these, and pins the free shift by Σx = 0.
+    let prices: Vec<f64> = (0..100).map(|i| (f64::from(i) - 49.5) / 50.0).collect();
+    let total: f64 = prices.iter().map(|price| (-price).exp()).sum();
+    let shares: Vec<f64> = prices.iter().map(|price| (-price).exp() / total).collect();
+    let problem = Problem::new(100, 100)
+        .upper(|x, y| 1e4 * miss(y, &shares) + 0.01 * x.iter().sum::<Var>().powi(2))
+        .lower(|x, y| dot(x, y) + y.iter().map(|y| y * y.ln()).sum::<Var>())
+        .lower_equalities(|_, y| [y.iter().sum::<Var>() - 1.0])
+        .y_bounds(0.0, INF);
+    let solution = converged(Solver::new(), &problem);
+    assert_near(&solution.y, &shares, 1e-6);
+    assert_near(&solution.x, &prices, 1e-3);
+}
+
+#[test]
 fn no_curvature_at_the_start() {
     let huber = |v: Var| if v.abs() <= 1.0 { 0.5 * v * v } else { v.abs() - 0.5 };
     let problem =

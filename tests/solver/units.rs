@@ -34,7 +34,6 @@ fn factors_from_a_millionth_to_a_million() {
             let solution = converged(Solver::new(), &problem);
             let found =
                 [solution.x[0] / units[3], solution.y[0] / units[4], solution.objective / units[0]];
-            println!("{units:?}");
             assert_near(&found, &[1.0, 3.0, 5.0], 1e-5);
         }
     }
@@ -64,6 +63,46 @@ fn a_weak_term_is_not_hidden_by_a_strong_one() {
             .upper(|x, y| lopsided(x, 5.0) - 2.0 * y[1])
             .lower(|_, y| lopsided(y, 3.0));
         solves(&problem.y_bounds(low, INF), &[1.0, 5.0], &[1.0, 3.0]);
+    }
+}
+
+#[test]
+fn a_variable_that_is_small_near_the_origin_is_still_solved_for() {
+    for low in [-INF, -1.0] {
+        let problem = Problem::new(1, 3)
+            .upper(|x, y| miss(x, &[1.0]) + y[2])
+            .lower(|x, y| miss(y, &[x[0].powi(3) + 1e-9, Var::from(1e-9), Var::from(1.0)]));
+        solves(&problem.y_bounds(low, INF), &[1.0], &[1.0, 0.0, 1.0]);
+    }
+}
+
+#[test]
+fn one_variable_in_other_units_than_its_neighbours() {
+    for unit in [1e-6, 1e6] {
+        let convert = move |y: &[Var]| [y[0], y[1] / unit];
+        let problem = market(12.0)
+            .upper(move |x, y| -(12.0 - x[0] - convert(y).iter().sum::<Var>()) * x[0])
+            .lower(move |x, y| {
+                let y = convert(y);
+                dot(&y, &y) + y[0] * y[1] - (12.0 - x[0]) * (y[0] + y[1])
+            });
+        let Solution { x, y, .. } = converged(Solver::new(), &problem);
+        assert_near(&[x[0], y[0], y[1] / unit], &[6.0, 2.0, 2.0], 1e-6);
+    }
+}
+
+#[test]
+fn constraints_without_a_constant_in_very_different_units() {
+    for (per_x, per_y) in
+        [(1e-6, 1e5), (1e6, 1e-6), (1e-6, 1e-6), (1e6, 1e6), (1.0, 1e6), (1e6, 1.0)]
+    {
+        let problem = Problem::new(1, 1)
+            .upper(|x, y| x[0] / per_x + (y[0] / per_y).powi(2))
+            .lower(|_, y| y[0] / per_y)
+            .lower_constraints(|x, y| [-x[0] / per_x - y[0] / per_y])
+            .y_bounds(0.0, INF);
+        let solution = converged(Solver::new(), &problem);
+        assert_near(&[solution.x[0] / per_x, solution.y[0] / per_y], &[-0.5, 0.5], 1e-5);
     }
 }
 

@@ -13,6 +13,7 @@ use crate::{Status, nested, plateau, tangent};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
 use bilevel_prox::Prox;
+use std::borrow::Cow;
 
 /// The accuracy of the follower's answer at a start.
 const ROUGHLY: f64 = 1e-4;
@@ -26,7 +27,8 @@ pub(crate) struct Context<'a> {
     pub tolerance: f64,
     pub watch: &'a Watch,
     pub threads: Threads,
-    /// Whether the follower looks like a learning problem: free of constraints, and so likely to
+    /// Whether the follower looks like a learning problem: free of constraints or held off its
+    /// bounds by a barrier, and so likely to
     /// have one solution wherever x goes.
     pub nests_first: bool,
 }
@@ -67,7 +69,8 @@ impl<'a> Context<'a> {
     ) -> Self {
         let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
         let free = || !bounded && model.y.diameter(model.ny).is_infinite();
-        let nests_first = model.lower.count() == 0 && (model.is_weighted() || free());
+        let nests_first =
+            model.lower.count() == 0 && (model.is_weighted() || units.margin > 0.0 || free());
         Self { model, units, tolerance, watch, threads, nests_first }
     }
 
@@ -113,8 +116,26 @@ impl<'a> Context<'a> {
         meter: &Meter,
     ) -> Outcome<Status> {
         let model = self.model;
-        let (mut scale, mut penalty) =
-            (std::borrow::Cow::Borrowed(scale), start.path.map(|path| path.penalty));
+        let (mut scale, mut penalty) = (Cow::Borrowed(scale), start.path.map(|path| path.penalty));
+        if scale.margin > 0.0 {
+            let mut answered = end.iterate.clone();
+            scale.to_scaled(&mut answered);
+            if answer(
+                &mut Oracle::new(model, &scale, meter, &self.threads),
+                &mut answered,
+                ROUGHLY,
+            )? == Response::Solved
+            {
+                scale.to_user(&mut answered);
+                scale = Cow::Owned(scale.narrowed(
+                    model,
+                    answered.point(model),
+                    meter,
+                    &self.threads,
+                )?);
+                end.iterate = answered;
+            }
+        }
         loop {
             let mut oracle = Oracle::new(model, &scale, meter, &self.threads);
             let mut iterate = end.iterate.clone();
@@ -137,10 +158,8 @@ impl<'a> Context<'a> {
                 {
                     return Ok(Status::Unbounded);
                 }
-                (scale, penalty) = (
-                    std::borrow::Cow::Owned(scale.around(model, point, meter, &self.threads)?),
-                    Some(10.0),
-                );
+                (scale, penalty) =
+                    (Cow::Owned(scale.around(model, point, meter, &self.threads)?), Some(10.0));
                 end.iterate.duals = Iterate::new(model, point).duals;
                 continue;
             };

@@ -74,7 +74,7 @@ macro_rules! settings_methods {
         }
 
         /// Calls `observer` with the progress, x and y after each iteration. If it breaks, the run
-        /// ends with [`Status::Stopped`](crate::Status::Stopped) and its best point.
+        /// ends with [`Status::Stopped`](crate::Status::Stopped), and still returns a point.
         pub fn observer(
             mut self,
             observer: impl FnMut(&crate::Progress, &[f64], &[f64]) -> std::ops::ControlFlow<()>

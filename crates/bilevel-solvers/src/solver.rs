@@ -97,11 +97,15 @@ impl Solver {
     pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
         let began = Instant::now();
         let (model, meter, threads) = self.prepare(problem)?;
-        let (first, count) = self.first_start(&model)?;
+        let (mut first, count) = self.first_start(&model)?;
         let watch = self.settings.watch.begin();
         // A budget that ends here also ends the first start, which then reports it.
         let scales = settle(Scale::of(&model, &meter, &threads))?;
         let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
+        if scale.margin > 0.0 {
+            // A loose penalty would push y onto the bounds, where some function is singular.
+            first.path = first.path.and(Some(Path::TIGHT));
+        }
         let context = Context::new(&model, &units, self.tolerance, &watch, threads);
         let solution = Search::solve(context, &scale, &meter, first, count)?;
         let solution =

@@ -1,6 +1,7 @@
 //! How a run ended.
 
-/// How a run ended. Whatever the status, the solution holds the best point that was found.
+/// How a run ended. Whatever the status, [`Solver`](crate::Solver) returns the best point that it
+/// found, and the paper's methods their last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Status {
@@ -23,7 +24,7 @@ pub enum Status {
     EvaluationLimit,
     /// The time limit passed.
     TimeLimit,
-    /// The observer stopped the run.
+    /// The user's observer, or the user's schedule of stages, ended the run.
     Stopped,
 }
 
@@ -52,7 +53,9 @@ impl Status {
                 "the evaluations ran out; raise `max_evaluations`, or start from this point"
             }
             Self::TimeLimit => "the time ran out; raise `time_limit`, or start from this point",
-            Self::Stopped => "the observer stopped the run; start from this point to go on",
+            Self::Stopped => {
+                "your observer or schedule ended the run; start from this point to go on"
+            }
         }
     }
 }

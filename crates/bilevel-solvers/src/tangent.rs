@@ -118,6 +118,8 @@ impl Schedule {
         } else {
             Finish::Stalled
         };
+        // Multipliers that swing without closing in need a larger β, however rough the rounds.
+        let adrift = !finished && self.idle > 0 && drift > LOOSEST && merit.beta < MAX_BETA;
         if round.follower > open.max(3.0 * round.adjoint_drift) {
             // A curved prox term leaves an error of 1/ρ at any ρ, which the follower can mend itself.
             let mendable = !merit.oracle.y.is_box()
@@ -128,6 +130,8 @@ impl Schedule {
             merit.rho *= if finished { self.pace.growth } else { 1.3 };
             merit.beta = merit.beta.max(self.pace.ratio * merit.rho);
             (self.least_error, self.idle) = (f64::INFINITY, 0);
+        } else if adrift {
+            merit.beta *= 3.0;
         } else if finished && drift > open.max(self.pace.contraction * before) {
             if merit.beta > if drift < 0.9 * before { MAX_HELPFUL_BETA } else { MAX_BETA } {
                 return Some(exhausted);
@@ -136,7 +140,7 @@ impl Schedule {
             self.idle = self.idle.min(self.pace.patience - 1);
         }
         // The point has far to go, and a large β only narrows the valley that it must follow.
-        if !finished && merit.beta > 30.0 * merit.rho.max(1.0) {
+        if !finished && drift <= LOOSEST && merit.beta > 30.0 * merit.rho.max(1.0) {
             merit.beta /= 4.0;
         }
         None

@@ -5,6 +5,11 @@ use crate::vector::{add_scaled, dot};
 /// A pair is used only if its step and its change of gradient are this far from orthogonal.
 const MIN_COSINE: f64 = 1e-8;
 
+/// Pairs of more entries than this outgrow the cache. Streaming them then costs more than the
+/// older ones gain, so fewer are kept.
+const HUGE: usize = 100_000;
+const HUGE_CAPACITY: usize = 4;
+
 #[derive(Default)]
 struct Pair {
     step: Vec<f64>,
@@ -46,8 +51,8 @@ impl Lbfgs {
         let (curvature, square) = (dot(step, change), dot(change, change));
         let floor = MIN_COSINE * (square * dot(step, step)).sqrt();
         (curvature > floor).then(|| {
-            if self.len == self.capacity {
-                self.pairs.rotate_left(1);
+            if self.len == if step.len() > HUGE { HUGE_CAPACITY } else { self.capacity } {
+                self.pairs[..self.len].rotate_left(1);
                 self.len -= 1;
             } else if self.len == self.pairs.len() {
                 self.pairs.push(Pair::default());

@@ -69,7 +69,7 @@ impl Minimiser {
         }
         if self.face.is_ready() {
             let factor = if short.alpha >= 1.0 { 3.0 } else { short.alpha.max(0.3) };
-            self.radius = (factor * self.radius).clamp(1e-3, 1e3);
+            self.radius = (factor * self.radius).clamp(1e-3, 1e3 * size);
         } else if self.lbfgs.is_empty() {
             self.length *= short.alpha;
         }

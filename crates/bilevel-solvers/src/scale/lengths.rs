@@ -7,13 +7,15 @@
 use super::{PROBES, probe};
 use crate::budget::Outcome;
 use crate::oracle::{Function, Oracle};
-use crate::vector::max_abs;
+use crate::vector::{max_abs, refill};
 use bilevel_core::internal::Wrt;
 
 /// Lengths within this factor of each other count as equal: votes are no more precise than that.
-const SIMILAR: f64 = 30.0;
+pub(super) const SIMILAR: f64 = 30.0;
 /// A box wider than this many typical lengths only stands in for no bounds.
 const WIDE: f64 = 100.0;
+/// The most that a box alone is believed to say.
+const NO_BOUND: f64 = 1e9;
 /// Just enough to keep `sqrt` and `ln` finite on their bound.
 const MARGIN: f64 = 1e-14;
 
@@ -35,35 +37,30 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
     let bends = [bend(&mut oracle.upper)?, bend(&mut oracle.lower)?];
 
     // Zero means unknown. Later passes spread what is known through the functions.
-    let (mut lengths, mut highest) = (vec![0.0; n], vec![0.0_f64; n]);
+    let (mut lengths, mut highest, mut seeded) = (vec![0.0; n], vec![0.0_f64; n], false);
     for pass in 0..4 {
-        let mut votes: Vec<Vec<f32>> = Vec::new();
-        poll(&mut oracle.upper, 0, pass == 2, &lengths, &mut votes)?;
-        poll(&mut oracle.lower, nx, pass == 2, &lengths, &mut votes)?;
-        votes.extend(bends.iter().cloned());
-        let mut ballot = Vec::new();
+        if pass == 2 && max_abs(&lengths) == 0.0 {
+            // Without any constant, the constraints still tell the ratios between the variables.
+            (lengths[n - 1], seeded) = (1.0, true);
+        }
+        let (mut votes, mut ballot) = (bends.to_vec(), Vec::new());
+        poll(&mut oracle.upper, 0, Sizes::Own, &lengths, &mut votes)?;
+        poll(&mut oracle.lower, nx, Sizes::Own, &lengths, &mut votes)?;
         for (i, length) in lengths.iter_mut().enumerate() {
-            ballot.clear();
-            ballot.extend(votes.iter().map(|votes| f64::from(votes[i])));
+            refill(&mut ballot, votes.iter().map(|votes| f64::from(votes[i])));
             let (voted, (low, high)) = (median(&mut ballot).unwrap_or(0.0), model.bounds(i));
             highest[i] = highest[i].max(voted);
-            if *length * SIMILAR < voted {
-                *length = voted;
-            }
-            let half = 0.5 * (high - low);
-            if half > 0.0
-                && half.is_finite()
-                && (half <= WIDE * length.max(1.0) || (*length == 0.0 && pass == 1))
-            {
-                *length = half.min(if *length == 0.0 { 1e9 } else { half });
-            }
-            *length = length.max(
-                centre[i].abs() * if half.is_finite() { 1.0 / WIDE } else { f64::from(pass > 0) },
-            );
+            *length = if *length * SIMILAR < voted { voted } else { *length };
+            *length = boxed(*length, 0.5 * (high - low), centre[i], pass > 0);
         }
         if pass > 0 && lengths.iter().all(|&length| length > 0.0) {
             break;
         }
+    }
+    if seeded {
+        let factor = turning_point(&mut oracle.upper, &lengths)?
+            .or(turning_point(&mut oracle.lower, &lengths)?);
+        lengths.iter_mut().chain(&mut highest).for_each(|length| *length *= factor.unwrap_or(1.0));
     }
 
     for block in [0..nx, nx..n] {
@@ -76,11 +73,64 @@ pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>>
             let longest = lengths[i].max(highest[i].min(high - low));
             if lengths[i] == 0.0 || (lengths[i] < SIMILAR * typical && longest * SIMILAR > typical)
             {
-                lengths[i] = typical;
+                lengths[i] = if low < high { typical.min(high - low) } else { typical };
             }
         }
     }
+    lift(oracle, &mut lengths)?;
     Ok(lengths)
+}
+
+/// A voted length, given half the width of its box and the centre. Until the votes have `spread`,
+/// a wide box or a one-sided bound is not trusted.
+fn boxed(length: f64, half: f64, centre: f64, spread: bool) -> f64 {
+    if half.is_infinite() {
+        return if spread { length.max(centre.abs()) } else { length };
+    }
+    let trusted = half > 0.0 && (half <= WIDE * length.max(1.0) || (length == 0.0 && spread));
+    (if trusted { half.min(if length == 0.0 { NO_BOUND } else { half }) } else { length })
+        .max(centre.abs() / WIDE)
+}
+
+/// The multiple of `lengths` over which the objective's gradient changes by its own size.
+fn turning_point(function: &mut Function, lengths: &[f64]) -> Outcome<Option<f64>> {
+    let size = |values: &[f64]| max_abs(values.iter().zip(lengths).map(|(v, length)| v * length));
+    let mut random = fastrand::Rng::with_seed(4);
+    let direction: Vec<f64> =
+        lengths.iter().map(|length| length * super::jitter(&mut random)).collect();
+    Ok(Some(size(&function.gradient) / size(function.curvature(&direction, &[])?))
+        .filter(|factor| factor.is_normal()))
+}
+
+/// Lengthens each variable, at most to the longest on its level, until it matters to some function
+/// as much as the others do. A variable that is merely small would otherwise drop out of every test.
+fn lift(oracle: &mut Oracle, lengths: &mut [f64]) -> Outcome<()> {
+    let (model, n) = (oracle.model, lengths.len());
+    let longest = [max_abs(&lengths[..model.nx]), max_abs(&lengths[model.nx..])];
+    let limit = |i: usize| longest[usize::from(i >= model.nx)];
+    if (0..n).all(|i| lengths[i] == limit(i)) {
+        return Ok(());
+    }
+    let mut votes = Vec::new();
+    poll(&mut oracle.upper, 0, Sizes::Equal, lengths, &mut votes)?;
+    poll(&mut oracle.lower, model.nx, Sizes::Equal, lengths, &mut votes)?;
+    for (i, length) in lengths.iter_mut().enumerate() {
+        let least = votes.iter().map(|votes| f64::from(votes[i])).fold(f64::INFINITY, f64::min);
+        // Curvature counts with the square of the length.
+        let (wanted, (low, high)) = ((least * *length).sqrt(), model.bounds(i));
+        if wanted.is_finite() {
+            *length = length.max(wanted.min(limit(i)).min(high - low));
+        }
+    }
+    Ok(())
+}
+
+/// What size an entry of an objective's gradient has as a voter.
+#[derive(Clone, Copy, PartialEq)]
+enum Sizes {
+    Own,
+    /// Every entry, times its variable's length, is as large as the largest.
+    Equal,
 }
 
 /// Records both levels at `point`, with their objectives' gradients, and says whether they are finite.
@@ -97,11 +147,11 @@ fn is_defined(oracle: &mut Oracle, point: &[f64]) -> Outcome<bool> {
 }
 
 /// Collects one level's votes. Its voters are the entries of the objective's gradient from `skip`
-/// on, then the constraints. As a last resort, entries with no size `borrow` that of the others.
+/// on, then the constraints.
 fn poll(
     function: &mut Function,
     skip: usize,
-    borrow: bool,
+    sizes: Sizes,
     lengths: &[f64],
     votes: &mut Vec<Vec<f32>>,
 ) -> Outcome<()> {
@@ -117,12 +167,14 @@ fn poll(
             squares.iter_mut().zip(changes).for_each(|(total, change)| *total += change * change);
         }
     }
-    if borrow {
-        let largest = max_abs(&squares[..n - skip]);
-        squares[..n - skip]
+    let (entries, own) = (&mut squares[..n - skip], &lengths[skip..]);
+    if sizes == Sizes::Equal {
+        let largest =
+            max_abs(entries.iter().zip(own).map(|(square, length)| square * length * length));
+        entries
             .iter_mut()
-            .filter(|square| **square == 0.0)
-            .for_each(|square| *square = largest);
+            .zip(own)
+            .for_each(|(square, length)| *square = largest / (length * length));
     }
     for k in 0..PROBES.min(squares.len()) {
         let mut weights = probe(k, squares.len(), &mut random);

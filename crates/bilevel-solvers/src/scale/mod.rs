@@ -6,6 +6,7 @@ mod lengths;
 use crate::budget::{Meter, Outcome};
 use crate::iterate::Iterate;
 use crate::oracle::Oracle;
+use crate::vector::max_abs;
 use bilevel_core::internal::{Model, Threads};
 
 /// How much steeper the leader's objective may be near the origin, and still set its scale.
@@ -76,8 +77,8 @@ impl Scale {
         Ok(scale)
     }
 
-    /// As [`Self::around`], for judging `point`. A unit above 1 loosens every test, so it is kept
-    /// only as far as the point itself is that large.
+    /// As [`Self::around`], for judging `point`. Large units loosen every test, so they shrink
+    /// together as far as the point itself is smaller.
     pub fn judging(
         &self,
         model: &Model,
@@ -85,14 +86,32 @@ impl Scale {
         meter: &Meter,
         threads: &Threads,
     ) -> Outcome<Self> {
-        let extent =
-            crate::vector::max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
-        let units =
-            self.units.iter().map(|unit| unit.min((ROOM * extent * unit).max(1.0))).collect();
+        let extent = max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
+        let share = (ROOM * extent).max(lengths::SIMILAR / max_abs(&self.units)).min(1.0);
+        let units = self.units.iter().map(|unit| share * unit).collect();
         let mut scale = Self { units, ..self.clone() }.around(model, point, meter, threads)?;
         // A loss flattens near its minimum, which should not tighten the test without limit.
         scale.upper[0] = self.upper[0].min(scale.upper[0]).max(scale.upper[0] / FLATTENING);
         Ok(scale)
+    }
+
+    /// As [`Self::around`], with the units of y shrunk to its mean distance from its bounds. That is
+    /// the distance over which a function that is singular on them changes.
+    pub fn narrowed(
+        &self,
+        model: &Model,
+        point: &[f64],
+        meter: &Meter,
+        threads: &Threads,
+    ) -> Outcome<Self> {
+        let room = |i: usize| {
+            let (low, high) = model.bounds(i);
+            ((point[i] - low).min(high - point[i]) / self.units[i]).min(1.0)
+        };
+        let share = (model.nx..point.len()).map(room).sum::<f64>() / model.ny as f64;
+        let mut narrow = self.clone();
+        narrow.units[model.nx..].iter_mut().for_each(|unit| *unit *= share.max(1e-6));
+        narrow.around(model, point, meter, threads)
     }
 
     /// A prox acts on its group as a whole, so a group shares one unit.
@@ -100,7 +119,7 @@ impl Scale {
         let (x, y) = self.units.split_at_mut(model.nx);
         for (term, units) in [(&model.x, x), (&model.y, y)] {
             for group in term.groups() {
-                let largest = crate::vector::max_abs(group.iter().map(|&i| units[i]));
+                let largest = max_abs(group.iter().map(|&i| units[i]));
                 group.iter().for_each(|&i| units[i] = largest);
             }
         }

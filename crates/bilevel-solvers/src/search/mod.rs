@@ -105,10 +105,8 @@ impl<'a> Search<'a> {
             return Ok(());
         }
         for path in [Path::LOOSE, Path::TIGHT, Path::MIDDLE].map(Some) {
-            if path != first.path
-                && self.halted.is_none()
-                && (path == Some(Path::LOOSE) || self.affordable() > 0)
-            {
+            let owed = path == Some(Path::LOOSE) && self.scale.margin == 0.0;
+            if path != first.path && self.halted.is_none() && (owed || self.affordable() > 0) {
                 let run = self.run(
                     Start { path, ..first.clone() },
                     0,
