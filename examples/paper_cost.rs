@@ -1,13 +1,17 @@
 //! Measures, in evaluations, how far the paper's own algorithms get. It prints Markdown.
 //!
 //! `cargo run --release --example paper_cost -- [printed] [dynamic] [fast]`, where none means all.
+//! With `--small`, each part only takes its first steps.
 
+#[path = "support/check.rs"]
+mod check;
 #[allow(dead_code, reason = "only the families of the paper are used")]
 #[path = "support/families.rs"]
 mod families;
 
 use bilevel::paper::{Constants, PenaltyBound, PenaltyMethod, Report};
-use bilevel::{Error, Problem};
+use bilevel::{Problem, Status};
+use check::{Result, ensure, size};
 use families::{Family, Instance};
 
 /// The evaluations allowed on a problem in two variables, and on one of the tables' smallest size.
@@ -20,7 +24,7 @@ fn heading(columns: &[&str]) {
 }
 
 /// Algorithms 2 and 4 as ε shrinks, on problems whose constants are exact and whose x* is 1/2.
-fn printed() -> Result<(), Error> {
+fn printed() -> Result {
     let leader = Problem::new(1, 1)
         .upper(|x, y| 0.5 * (x[0] * x[0] - y[0]))
         .x_bounds(0.0, 1.0)
@@ -33,7 +37,7 @@ fn printed() -> Result<(), Error> {
     ];
     heading(&["Algorithm", "ε", "Status", "Gradients", "Theorem's bound", "Largest residual", "x"]);
     for (algorithm, problem, constants, lower_range) in cases {
-        for divisor in (2..).map(|k| 1 << k) {
+        for divisor in (2..size(30, 3)).map(|k| 1 << k) {
             let epsilon = 1.0 / f64::from(divisor);
             let Report { solution, gradients, residuals, finished_stages, .. } =
                 PenaltyMethod::new(epsilon)
@@ -61,6 +65,7 @@ fn printed() -> Result<(), Error> {
             println!(
                 "| {algorithm} | 1/{divisor} | {status:?} | {gradients} | {bound:.0e} | {largest} | {x:.3} |"
             );
+            ensure((gradients as f64) < bound, "the theorem bounds the gradients")?;
             if finished_stages == 0 {
                 break;
             }
@@ -70,11 +75,13 @@ fn printed() -> Result<(), Error> {
 }
 
 /// Section 4's variants over Algorithm 6, stage by stage, on seed 0 of each table's smallest row.
-fn dynamic() -> Result<(), Error> {
+fn dynamic() -> Result {
     heading(&["Table", "ρ", "Stage", "Evaluations so far", "Objective"]);
     for (table, family) in TABLES {
         let instance = Instance::new(family, 100, 0);
-        let method = PenaltyMethod::dynamic(1e-4).max_evaluations(TABLE_BUDGET).record_history();
+        let method = PenaltyMethod::dynamic(1e-4)
+            .max_evaluations(size(TABLE_BUDGET, 30_000))
+            .record_history();
         let Report { solution, stage, finished_stages, .. } = method.report(&instance.problem())?;
         let ends = solution.history.chunk_by(|a, b| a.penalty == b.penalty).filter_map(<[_]>::last);
         for end in ends.take(finished_stages) {
@@ -93,7 +100,7 @@ fn dynamic() -> Result<(), Error> {
 }
 
 /// The same variants over the fast solver, on all ten instances of each table's smallest row.
-fn fast() -> Result<(), Error> {
+fn fast() -> Result {
     heading(&[
         "Table",
         "Seed",
@@ -107,13 +114,15 @@ fn fast() -> Result<(), Error> {
         "Violation",
     ]);
     for (table, family) in TABLES {
-        for seed in 0..10 {
+        for seed in 0..size(10, 1) {
             let instance = Instance::new(family, 100, seed);
             let method = PenaltyMethod::dynamic(1e-4).fast().max_evaluations(TABLE_BUDGET);
             let Report { solution, stage, residuals, rounding, .. } =
                 method.report(&instance.problem())?;
             let (status, evaluations, objective) =
                 (solution.status, solution.evaluations.total(), solution.objective);
+            let finished = status == Status::EpsilonKkt || rounding > 0.1 * stage.epsilon;
+            ensure(finished, "only rounding keeps the fast solver from finishing")?;
             let measures = [
                 residuals.stationarity.max(residuals.z_stationarity),
                 rounding,
@@ -130,8 +139,8 @@ fn fast() -> Result<(), Error> {
     Ok(())
 }
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let named: Vec<String> = std::env::args().skip(1).collect();
+fn main() -> Result {
+    let named: Vec<String> = std::env::args().skip(1).filter(|name| name != "--small").collect();
     for part in if named.is_empty() {
         ["printed", "dynamic", "fast"].map(String::from).into()
     } else {
@@ -141,7 +150,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             "printed" => printed()?,
             "dynamic" => dynamic()?,
             "fast" => fast()?,
-            _ => return Err("usage: paper_cost [printed] [dynamic] [fast]".into()),
+            _ => return Err("usage: paper_cost [printed] [dynamic] [fast] [--small]".into()),
         }
     }
     Ok(())

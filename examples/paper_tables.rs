@@ -1,6 +1,6 @@
 //! Regenerates Tables 1 and 2 of Lu and Mei's paper with the default solver, as Markdown.
 //!
-//! `cargo run --release --example paper_tables -- [--rows 1..10] [--instances COUNT]`
+//! `cargo run --release --example paper_tables -- [--rows 1..10] [--instances COUNT] [--small]`
 //!
 //! It fails if a row's mean is above the paper's, or if an instance is not certified.
 
@@ -79,6 +79,10 @@ fn options() -> Option<(usize, usize)> {
     let (mut rows, mut instances) = (10, 10);
     let mut arguments = std::env::args().skip(1);
     while let Some(name) = arguments.next() {
+        if name == "--small" {
+            (rows, instances) = (1, 4);
+            continue;
+        }
         let count = arguments.next()?.parse().ok().filter(|&count| count > 0)?;
         match name.as_str() {
             "--rows" if count <= 10 => rows = count,
@@ -91,7 +95,7 @@ fn options() -> Option<(usize, usize)> {
 
 fn main() -> Result<ExitCode, Error> {
     let Some((rows, instances)) = options() else {
-        eprintln!("usage: paper_tables [--rows 1..10] [--instances COUNT]");
+        eprintln!("usage: paper_tables [--rows 1..10] [--instances COUNT] [--small]");
         return Ok(ExitCode::from(2));
     };
     let (done, total) = (AtomicUsize::new(0), TABLES.len() * rows * instances);

@@ -46,7 +46,9 @@ def instance(task: str, n: int, seed: int) -> Arrays:
         table = np.random.default_rng(seed).permutation(scale(np.c_[products, targets]))
         train, valid = np.array_split(table, 2)
         seen, unseen = train[:, n], valid[:, n]
-        return dict(n=np.array([n]), train=train[:, :n], valid=valid[:, :n], seen=seen, unseen=unseen)
+        return dict(
+            n=np.array([n]), train=train[:, :n], valid=valid[:, :n], seen=seen, unseen=unseen
+        )
 
     random = np.random.default_rng([seed, n])
     c, d = random.standard_normal((2, n))
