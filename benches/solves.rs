@@ -1,7 +1,5 @@
 //! Whole solves with default settings, on one thread.
 
-#![expect(missing_docs, reason = "criterion's macros define public functions")]
-
 #[path = "../examples/support/families.rs"]
 #[allow(dead_code)]
 mod families;

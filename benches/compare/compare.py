@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import peers
-from peers import Arrays
 from sklearn import datasets
 from sklearn.preprocessing import PolynomialFeatures, scale
+
+import peers
+from peers import Arrays
 
 
 @dataclass
@@ -39,16 +40,20 @@ def instance(task: str, n: int, seed: int) -> Arrays:
         features, labels = datasets.load_breast_cancer(return_X_y=True)
         signed = scale(features) * (2 * labels[:, None] - 1)
         train, valid = np.array_split(np.random.default_rng(seed).permutation(signed), 2)
-        return dict(n=np.array([n]), train=train, valid=valid)
+        return {"n": np.array([n]), "train": train, "valid": valid}
     if task == "lasso":
         features, targets = datasets.load_diabetes(return_X_y=True)
         products = PolynomialFeatures(2, include_bias=False).fit_transform(features)
         table = np.random.default_rng(seed).permutation(scale(np.c_[products, targets]))
         train, valid = np.array_split(table, 2)
         seen, unseen = train[:, n], valid[:, n]
-        return dict(
-            n=np.array([n]), train=train[:, :n], valid=valid[:, :n], seen=seen, unseen=unseen
-        )
+        return {
+            "n": np.array([n]),
+            "train": train[:, :n],
+            "valid": valid[:, :n],
+            "seen": seen,
+            "unseen": unseen,
+        }
 
     random = np.random.default_rng([seed, n])
     c, d = random.standard_normal((2, n))
@@ -62,7 +67,7 @@ def instance(task: str, n: int, seed: int) -> Arrays:
         a, b = 0.01 * random.standard_normal((2, n // 20, n))
         e = -b.T @ random.uniform(size=n // 20) if task == "lp" else random.standard_normal(n)
         limits = b @ answer
-    return dict(n=np.array([n]), c=c, d=d, e=e, a=a, b=b, limits=limits)
+    return {"n": np.array([n]), "c": c, "d": d, "e": e, "a": a, "b": b, "limits": limits}
 
 
 def heading(*names: str) -> None:
@@ -100,7 +105,7 @@ def tuning() -> None:
 def growth() -> None:
     heading("Variables", "Seconds", "Peak bytes for each variable")
     for n in (10**4, 10**5, 10**6):
-        result = ours("sparse", dict(n=np.array([n]), target=np.sin(0.37 * np.arange(n))))
+        result = ours("sparse", {"n": np.array([n]), "target": np.sin(0.37 * np.arange(n))})
         print(f"| {2 * n:,} | {result.seconds:.3g} | {result.peak_bytes / (2 * n):.0f} |")
 
 

@@ -17,7 +17,7 @@ def ipopt(p: Arrays) -> tuple[float, float]:
     Building the model is not timed.
     """
     n, rows = len(p["c"]), len(p["limits"])
-    sizes = dict(x=n, y=n, low=n, high=n, price=rows, slack=rows)
+    sizes = {"x": n, "y": n, "low": n, "high": n, "price": rows, "slack": rows}
     x, y, low, high, price, slack = (casadi.MX.sym(*item) for item in sizes.items())
     if rows:
         balance = p["a"] @ x + p["b"] @ y + slack - p["limits"]
@@ -26,30 +26,30 @@ def ipopt(p: Arrays) -> tuple[float, float]:
         equal = p["e"] + p["a"].T @ x + 2 * p["b"] @ y + high - low
     products = casadi.vertcat(low * (1 + y), high * (1 - y), price * slack)
     relaxation = casadi.MX.sym("relaxation")
-    model = dict(
-        x=casadi.vertcat(x, y, low, high, price, slack),
-        p=relaxation,
-        f=casadi.dot(p["c"], x) + casadi.dot(p["d"], y),
-        g=casadi.vertcat(equal, products - relaxation),
-    )
-    cold = dict(print_level=0, sb="yes", bound_relax_factor=0, jac_c_constant="yes")
-    cold |= dict(mu_strategy="adaptive")
+    model = {
+        "x": casadi.vertcat(x, y, low, high, price, slack),
+        "p": relaxation,
+        "f": casadi.dot(p["c"], x) + casadi.dot(p["d"], y),
+        "g": casadi.vertcat(equal, products - relaxation),
+    }
+    cold = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "jac_c_constant": "yes"}
+    cold |= {"mu_strategy": "adaptive"}
     pushes = {f"warm_start_{kind}bound_push": 1e-9 for kind in ("", "mult_", "slack_")}
     first, later = (
-        casadi.nlpsol("kkt", "ipopt", model, dict(print_time=False, ipopt=options))
+        casadi.nlpsol("kkt", "ipopt", model, {"print_time": False, "ipopt": options})
         for options in (cold, {**cold, **pushes, "warm_start_init_point": "yes"})
     )
     counts = [2 * n, 2 * n + 2 * rows]
-    limits = dict(
-        lbx=np.repeat([-1, 0], counts),
-        ubx=np.repeat([1, np.inf], counts),
-        lbg=np.repeat([0, -np.inf], [equal.numel(), products.numel()]),
-        ubg=0,
-    )
+    limits = {
+        "lbx": np.repeat([-1, 0], counts),
+        "ubx": np.repeat([1, np.inf], counts),
+        "lbg": np.repeat([0, -np.inf], [equal.numel(), products.numel()]),
+        "ubg": 0,
+    }
     began = perf_counter()
     found = first(x0=0, p=1e-2, **limits)
     for size in (1e-4, 1e-6, 2e-7 / n):
-        warm = dict(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
+        warm = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         found = later(p=size, **warm, **limits)
     return float(found["f"]), perf_counter() - began
 

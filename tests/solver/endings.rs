@@ -72,6 +72,20 @@ fn an_unbounded_leader() {
 }
 
 #[test]
+fn a_leader_is_not_called_unbounded_if_its_objective_levels_off_or_nothing_is_feasible() {
+    let levelling = copying().upper(|_, y| (1.0 + y[0]).powf(-0.5)).x_bounds(0.0, INF);
+    let blocked = copying().upper(|_, y| -y[0]).upper_constraints(|_, _| [Var::from(1.0)]);
+    let steep = copying().upper(|_, y| -y[0].powi(3)).upper_constraints(|x, _| [x[0] - 1.0]);
+    for low in [-INF, -0.5] {
+        for problem in [&levelling, &blocked] {
+            let solution = Solver::new().solve(&problem.clone().y_bounds(low, INF)).unwrap();
+            assert_ne!(solution.status, Status::Unbounded, "{solution}");
+        }
+        solves(&steep.clone().y_bounds(low, INF), &[1.0], &[1.0]);
+    }
+}
+
+#[test]
 fn an_unbounded_follower() {
     let falling = copying().lower(|_, y| -y[0]);
     ends(&falling, Status::FollowerUnbounded);

@@ -66,16 +66,7 @@ impl<'p> Model<'p> {
     pub fn new(problem: &'p Problem<'p>, start: Option<(&[f64], &[f64])>) -> Result<Self, Error> {
         let (leader, follower) = (&problem.leader, &problem.follower);
         let (nx, ny) = (leader.len, follower.len);
-        if ny == 0 {
-            return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
-        }
-        if nx.max(ny) > MAX_VARIABLES {
-            return Err(Error::TooLarge {
-                what: "a level",
-                size: nx.max(ny),
-                limit: MAX_VARIABLES,
-            });
-        }
+        Self::check_sizes(problem)?;
         for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
             player.functions[0].as_ref().ok_or(Error::Missing { part })?;
         }
@@ -98,6 +89,22 @@ impl<'p> Model<'p> {
         }
         model.start = point;
         Ok(model)
+    }
+
+    /// Refuses sizes that must not be allocated.
+    pub fn check_sizes(problem: &Problem) -> Result<(), Error> {
+        let (nx, ny) = (problem.nx(), problem.ny());
+        if ny == 0 {
+            return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
+        }
+        if nx.max(ny) > MAX_VARIABLES {
+            return Err(Error::TooLarge {
+                what: "a level",
+                size: nx.max(ny),
+                limit: MAX_VARIABLES,
+            });
+        }
+        Ok(())
     }
 
     /// Checks a point from the user, and returns it as one vector.

@@ -36,6 +36,12 @@ impl From<&[f64]> for Bound {
     }
 }
 
+impl From<&Vec<f64>> for Bound {
+    fn from(limits: &Vec<f64>) -> Self {
+        limits.clone().into()
+    }
+}
+
 impl<const N: usize> From<[f64; N]> for Bound {
     fn from(limits: [f64; N]) -> Self {
         limits.to_vec().into()

@@ -1,10 +1,9 @@
 //! Questions about a given point: the follower's answer, the certificate, and the worst case.
 
-use crate::budget::{Halt, settle};
+use crate::budget::{Meter, Outcome, settle};
 use crate::check::{self, Fault};
 use crate::follower::{Follower, Response};
-use crate::iterate::Iterate;
-use crate::oracle::Oracle;
+use crate::iterate::{Duals, Iterate};
 use crate::progress::Watch;
 use crate::run::Context;
 use crate::scale::Scale;
@@ -61,45 +60,18 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], or `x` has the wrong length or is not finite.
     pub fn best_response(&self, problem: &Problem, x: &[f64]) -> Result<BestResponse, Error> {
-        let y = self
-            .settings
-            .start
-            .as_ref()
-            .map_or_else(|| vec![0.0; problem.ny()], |start| start.1.clone());
-        let solver = self.clone().start(x, y);
-        let (mut model, meter, threads) = solver.prepare(problem)?;
+        Model::check_sizes(problem)?;
+        let origin = || vec![0.0; problem.ny()];
+        let y = self.settings.start.as_ref().map_or_else(origin, |start| start.1.clone());
+        let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
         // The question makes sense outside the leader's bounds too.
         model.start[..x.len()].copy_from_slice(x);
         model.check_finite(&model.start)?;
+        let ([units, scale], unwatched) =
+            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
+        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads.clone());
         let mut iterate = Iterate::new(&model, &model.start);
-        let status = settle((|| {
-            let [units, mut scale] = Scale::of(&model, &meter, &threads)?;
-            let unwatched = Watch::default();
-            let context = Context::new(&model, &units, self.tolerance, &unwatched, threads.clone());
-            // The second pass works in the scale that judged the first.
-            for _ in 0..2 {
-                let mut oracle = Oracle::new(&model, &scale, &meter, &threads);
-                scale.to_scaled(&mut iterate);
-                let (x, w) = iterate.v.split_at_mut(model.nx);
-                let response =
-                    Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * self.tolerance);
-                scale.to_user(&mut iterate);
-                match response? {
-                    Response::Infeasible => return Ok(Status::Infeasible),
-                    Response::Unbounded => return Ok(Status::FollowerUnbounded),
-                    Response::NotConvex => return Ok(Status::FollowerNotConvex),
-                    Response::Solved | Response::Stalled => {}
-                }
-                let certificate;
-                (certificate, _, scale) = context.certify(&iterate, &meter)?;
-                if certificate.negative_curvature {
-                    return Ok(Status::FollowerNotConvex);
-                } else if (Certificate { upper_violation: 0.0, ..certificate }).is_feasible() {
-                    return Ok(Status::Converged);
-                }
-            }
-            Ok(Status::Stalled)
-        })())?;
+        let status = settle(certified_response(&context, &mut iterate, scale, &meter))?;
 
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
         let outputs = |level| {
@@ -140,56 +112,13 @@ impl Solver {
     pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
         let (model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
         let given = model.join(x, y)?;
-        let scales = settle(Scale::of(&model, &meter, &threads))?;
-        let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
-        let unwatched = Watch::default();
+        let ([units, scale], unwatched) =
+            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
         let context = Context::new(&model, &units, self.tolerance, &unwatched, threads);
-
-        let judge = |witness: &Iterate| {
-            let mut iterate = witness.clone();
-            iterate.v[..given.len()].copy_from_slice(&given);
-            context.certify(&iterate, &meter).map(|(certificate, ..)| certificate)
-        };
-        let witness = Iterate::new(&model, &model.start);
-        let certificate = settle((|| {
-            // The follower's own multipliers prove feasibility wherever it holds.
-            let mut answered = witness.clone();
-            scale.to_scaled(&mut answered);
-            let mut oracle = Oracle::new(&model, &scale, &meter, &context.threads);
-            let (x, w) = answered.v.split_at_mut(model.nx);
-            Follower::new(&oracle).solve(&mut oracle, x, w, 0.01 * self.tolerance)?;
-            scale.to_user(&mut answered);
-            let mut best = judge(&answered)?;
-            answered.v[..given.len()].copy_from_slice(&model.start);
-            for penalty in [10.0, 1e3] {
-                if best.holds() {
-                    break;
-                }
-                let start = Start {
-                    iterate: answered.clone(),
-                    path: Some(Path { penalty, respond: false }),
-                };
-                let run = context.run(
-                    start,
-                    &scale,
-                    Track::new(context.watch, 0, meter.evaluations()),
-                    &meter,
-                )?;
-                let mut mixed = run.end.iterate.clone();
-                mixed.v.clone_from(&answered.v);
-                for other in [judge(&run.end.iterate)?, judge(&mixed)?] {
-                    if other.holds()
-                        || (other.is_feasible() >= best.is_feasible()
-                            && other.error() < best.error())
-                    {
-                        best = other;
-                    }
-                }
-            }
-            Ok::<_, Halt>(best)
-        })())?;
-        certificate
-            .or_else(|_| Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0))
+        match settle(best_certificate(&context, &given, &scale, &meter))? {
+            Ok(certificate) => Ok(certificate),
+            Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0),
+        }
     }
 
     /// The largest upper objective over the follower's optimal set at `solution.x`.
@@ -229,6 +158,72 @@ impl Solver {
             status: worst.status,
         })
     }
+}
+
+/// Solves the follower's problem at `iterate`, which keeps the last point even if that fails.
+fn certified_response(
+    context: &Context,
+    iterate: &mut Iterate,
+    mut scale: Scale,
+    meter: &Meter,
+) -> Outcome<Status> {
+    // The second pass works in the scale that judged the first.
+    for _ in 0..2 {
+        let (mut scaled, mut oracle) = (scale.scaled(iterate), context.oracle(&scale, meter));
+        let (x, w) = scaled.v.split_at_mut(context.model.nx);
+        let response = Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * context.tolerance);
+        scale.to_user(&mut scaled);
+        *iterate = scaled;
+        match response? {
+            Response::Infeasible => return Ok(Status::Infeasible),
+            Response::Unbounded => return Ok(Status::FollowerUnbounded),
+            Response::NotConvex => return Ok(Status::FollowerNotConvex),
+            Response::Solved | Response::Stalled => {}
+        }
+        let certificate;
+        (certificate, _, scale) = context.certify(iterate, meter)?;
+        if certificate.negative_curvature {
+            return Ok(Status::FollowerNotConvex);
+        } else if (Certificate { upper_violation: 0.0, ..certificate }).is_feasible() {
+            return Ok(Status::Converged);
+        }
+    }
+    Ok(Status::Stalled)
+}
+
+/// The certificate of `point` under the best multipliers that can be found for it.
+fn best_certificate(
+    context: &Context,
+    point: &[f64],
+    scale: &Scale,
+    meter: &Meter,
+) -> Outcome<Certificate> {
+    let (model, n) = (context.model, point.len());
+    let judge = |multipliers: &[f64], duals: &Duals| {
+        let iterate = Iterate { v: [point, multipliers].concat(), duals: duals.clone() };
+        context.certify(&iterate, meter).map(|(certificate, ..)| certificate)
+    };
+    // The follower's own multipliers prove feasibility wherever it holds.
+    let mut answered = Iterate::new(model, &model.start);
+    context.respond(&mut answered, scale, 0.01 * context.tolerance, meter)?;
+    answered.v[..n].copy_from_slice(&model.start);
+    let mut best = judge(&answered.v[n..], &answered.duals)?;
+    for penalty in [10.0, 1e3] {
+        if best.holds() {
+            break;
+        }
+        let start =
+            Start { iterate: answered.clone(), path: Some(Path { penalty, respond: false }) };
+        let track = Track::new(context.watch, 0, meter.evaluations());
+        let Iterate { v, duals } = context.run(start, scale, track, meter)?.end.iterate;
+        for other in [judge(&v[n..], &duals)?, judge(&answered.v[n..], &duals)?] {
+            let better = other.is_feasible() >= best.is_feasible() && other.error() < best.error();
+            if other.holds() || (better && !best.holds()) {
+                best = other;
+            }
+        }
+    }
+    Ok(best)
 }
 
 fn leader_term(model: &Model, x: &[f64]) -> f64 {

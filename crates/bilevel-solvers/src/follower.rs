@@ -8,6 +8,8 @@ use bilevel_core::internal::Wrt;
 
 /// Growth by this factor means that a method runs away, or has outgrown its units.
 pub(crate) const FENCE: f64 = 1e3;
+/// The violation within which a point that runs away counts as feasible.
+pub(crate) const NEARLY_MET: f64 = 1e-3;
 /// Scaled iterates beyond this are taken to run away for good.
 pub(crate) const HORIZON: f64 = 1e12;
 /// Past this weight on the constraints, rounding in them drowns the objective's gradient.

@@ -29,6 +29,7 @@ mod status;
 mod storage;
 mod tangent;
 mod track;
+mod value;
 mod vector;
 
 pub use analysis::{BestResponse, WorstCase};

@@ -1,13 +1,13 @@
 //! One start: picks a method, falls back on the other, and rescales when the point outgrows its units.
 
-use crate::budget::{Evaluations, Meter, Outcome, settle};
+use crate::budget::{Evaluations, Halt, Meter, Outcome, settle};
 use crate::certificate::{Certificate, Tolerance};
 use crate::follower::{Follower, HORIZON, Response};
 use crate::iterate::Iterate;
 use crate::oracle::Oracle;
 use crate::progress::{Progress, Watch};
 use crate::scale::Scale;
-use crate::start::Start;
+use crate::start::{Path, Start};
 use crate::track::{Finish, Ranked, Track};
 use crate::{Status, nested, plateau, tangent};
 use bilevel_core::Error;
@@ -45,11 +45,7 @@ pub(crate) struct Run {
 }
 
 /// Lets the follower answer at a scaled `iterate`, which changes only if that succeeds.
-pub(crate) fn answer(
-    oracle: &mut Oracle,
-    iterate: &mut Iterate,
-    tolerance: f64,
-) -> Outcome<Response> {
+fn answer(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: f64) -> Outcome<Response> {
     let (x, w) = iterate.v.split_at_mut(oracle.model.nx);
     let mut answer = w.to_vec();
     let response = Follower::new(oracle).solve(oracle, x, &mut answer, tolerance)?;
@@ -106,6 +102,25 @@ impl<'a> Context<'a> {
         })
     }
 
+    pub fn oracle<'o>(&'o self, scale: &'o Scale, meter: &'o Meter) -> Oracle<'o> {
+        Oracle::new(self.model, scale, meter, &self.threads)
+    }
+
+    /// Lets the follower answer at an iterate in the user's units.
+    pub fn respond(
+        &self,
+        iterate: &mut Iterate,
+        scale: &Scale,
+        tolerance: f64,
+        meter: &Meter,
+    ) -> Outcome<Response> {
+        let mut scaled = scale.scaled(iterate);
+        let response = answer(&mut self.oracle(scale, meter), &mut scaled, tolerance)?;
+        scale.to_user(&mut scaled);
+        *iterate = scaled;
+        Ok(response)
+    }
+
     /// Runs the methods from `start`, and leaves their last point in `end`.
     fn chain(
         &self,
@@ -115,55 +130,40 @@ impl<'a> Context<'a> {
         track: &mut Track,
         meter: &Meter,
     ) -> Outcome<Status> {
-        let model = self.model;
-        let (mut scale, mut penalty) = (Cow::Borrowed(scale), start.path.map(|path| path.penalty));
-        if scale.margin > 0.0 {
-            let mut answered = end.iterate.clone();
-            scale.to_scaled(&mut answered);
-            if answer(
-                &mut Oracle::new(model, &scale, meter, &self.threads),
-                &mut answered,
-                ROUGHLY,
-            )? == Response::Solved
-            {
-                scale.to_user(&mut answered);
-                scale = Cow::Owned(scale.narrowed(
-                    model,
-                    answered.point(model),
-                    meter,
-                    &self.threads,
-                )?);
-                end.iterate = answered;
-            }
+        let (model, threads) = (self.model, &self.threads);
+        let (mut scale, mut path) = (Cow::Borrowed(scale), start.path);
+        if scale.margin > 0.0
+            && self.respond(&mut end.iterate, &scale, ROUGHLY, meter)? == Response::Solved
+        {
+            scale = Cow::Owned(scale.narrowed(model, end.iterate.point(model), meter, threads)?);
         }
+        let mut last_fall = 0.0;
         loop {
-            let mut oracle = Oracle::new(model, &scale, meter, &self.threads);
-            let mut iterate = end.iterate.clone();
-            scale.to_scaled(&mut iterate);
-            iterate.duals.penalty = penalty.unwrap_or(iterate.duals.penalty.clamp(0.1, 1e3));
-            let status = self.methods(
-                &mut oracle,
-                &mut iterate,
-                start.path.is_some_and(|path| path.respond),
-                track,
-            )?;
+            let (mut iterate, before) = (scale.scaled(&end.iterate), end.objective);
+            iterate.duals.penalty =
+                path.map_or(iterate.duals.penalty.clamp(0.1, 1e3), |path| path.penalty);
+            let respond = path.is_some_and(|path| path.respond);
+            let status =
+                self.methods(&mut self.oracle(&scale, meter), &mut iterate, respond, track)?;
             scale.to_user(&mut iterate);
             *end = Ranked { iterate, objective: track.last.0, infeasibility: track.last.1 };
-            let Some(status) = status else {
-                let point = end.iterate.point(model);
-                if point
-                    .iter()
-                    .zip(&self.units.units)
-                    .any(|(v, unit)| v.abs() > HORIZON * unit.max(1.0))
-                {
-                    return Ok(Status::Unbounded);
-                }
-                (scale, penalty) =
-                    (Cow::Owned(scale.around(model, point, meter, &self.threads)?), Some(10.0));
-                end.iterate.duals = Iterate::new(model, point).duals;
-                continue;
-            };
-            return Ok(status);
+            if let Some(status) = status {
+                return Ok(status);
+            }
+
+            let (point, fall) = (end.iterate.point(model), before - end.objective);
+            let beyond = |(v, unit): (&f64, &f64)| v.abs() > HORIZON * unit.max(1.0);
+            if point.iter().zip(&self.units.units).any(beyond) {
+                // An objective that levels off has a limit, though no point may reach it.
+                return Ok(if fall < 0.1 * last_fall {
+                    Status::Stalled
+                } else {
+                    Status::Unbounded
+                });
+            }
+            scale = Cow::Owned(scale.around(model, point, meter, threads)?);
+            (end.iterate.duals, path, last_fall) =
+                (Iterate::new(model, point).duals, Some(Path::TIGHT), fall);
         }
     }
 
@@ -250,11 +250,9 @@ impl<'a> Context<'a> {
     pub fn certify(&self, iterate: &Iterate, meter: &Meter) -> Outcome<(Certificate, f64, Scale)> {
         let scale =
             self.units.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
-        let mut scaled = iterate.clone();
-        scale.to_scaled(&mut scaled);
         let (certificate, objective) = Certificate::of(
-            &mut Oracle::new(self.model, &scale, meter, &self.threads),
-            &scaled,
+            &mut self.oracle(&scale, meter),
+            &scale.scaled(iterate),
             self.tolerance,
         )?;
         Ok((certificate, objective, scale))
@@ -268,10 +266,11 @@ impl<'a> Context<'a> {
         meter: &Meter,
     ) -> Result<(Certificate, f64), Error> {
         meter.lift();
-        let mut scaled = iterate.clone();
-        scale.to_scaled(&mut scaled);
-        let mut oracle = Oracle::new(self.model, scale, meter, &self.threads);
-        Certificate::without_gap(&mut oracle, &scaled, self.tolerance)
-            .map_err(crate::budget::Halt::into_error)
+        let glance = Certificate::without_gap(
+            &mut self.oracle(scale, meter),
+            &scale.scaled(iterate),
+            self.tolerance,
+        );
+        glance.map_err(Halt::into_error)
     }
 }

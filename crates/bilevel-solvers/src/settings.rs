@@ -49,8 +49,8 @@ impl fmt::Debug for Settings {
 macro_rules! settings_methods {
     () => {
         /// Starts from this point, projected onto the bounds, instead of from the origin.
-        pub fn start(mut self, x: impl Into<Vec<f64>>, y: impl Into<Vec<f64>>) -> Self {
-            self.settings.start = Some((x.into(), y.into()));
+        pub fn start(mut self, x: impl AsRef<[f64]>, y: impl AsRef<[f64]>) -> Self {
+            self.settings.start = Some((x.as_ref().to_vec(), y.as_ref().to_vec()));
             self
         }
 

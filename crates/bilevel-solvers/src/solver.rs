@@ -1,7 +1,7 @@
 //! The default solver's settings and entry points.
 
 use crate::Solution;
-use crate::budget::{Meter, settle};
+use crate::budget::Meter;
 use crate::certificate::Tolerance;
 use crate::iterate::Iterate;
 use crate::run::Context;
@@ -65,7 +65,7 @@ impl Solver {
     /// asks for more.
     pub fn resume(mut self, solution: &Solution) -> Self {
         self.resumed = Some(solution.iterate());
-        self.start(&solution.x[..], &solution.y[..])
+        self.start(&solution.x, &solution.y)
     }
 
     /// Takes exactly this many starts: the given point, then seeded ones. By default, further
@@ -99,9 +99,7 @@ impl Solver {
         let (model, meter, threads) = self.prepare(problem)?;
         let (mut first, count) = self.first_start(&model)?;
         let watch = self.settings.watch.begin();
-        // A budget that ends here also ends the first start, which then reports it.
-        let scales = settle(Scale::of(&model, &meter, &threads))?;
-        let [units, scale] = scales.unwrap_or_else(|_| [(); 2].map(|()| Scale::identity(&model)));
+        let [units, scale] = Scale::or_identity(&model, &meter, &threads)?;
         if scale.margin > 0.0 {
             // A loose penalty would push y onto the bounds, where some function is singular.
             first.path = first.path.and(Some(Path::TIGHT));
@@ -139,38 +137,21 @@ impl Solver {
             let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::LOOSE };
             return Ok((Start { iterate, path: Some(path) }, self.starts));
         };
-        for (what, expected, found) in [
-            (
-                "the resumed `lower_multipliers`",
-                model.lower.count(),
-                resumed.v.len().saturating_sub(model.start.len()),
-            ),
-            (
-                "the resumed `upper_multipliers`",
-                model.upper.count(),
-                resumed.duals.constraints.len(),
-            ),
-            (
-                "the resumed solution's state",
-                iterate.duals.adjoint.len(),
-                resumed.duals.adjoint.len(),
-            ),
-        ] {
-            if expected != found {
-                return Err(Error::Length { what, expected, found });
-            }
-        }
-        let (multipliers, duals) = (&resumed.v[model.start.len()..], &resumed.duals);
-        // A run that failed may have left multipliers that are not finite; those are no help.
-        if crate::vector::max_abs(
-            multipliers
-                .iter()
-                .chain(&duals.adjoint)
-                .chain(&duals.constraints)
-                .chain([&duals.penalty]),
-        )
-        .is_finite()
+        let (multipliers, duals) =
+            (resumed.v.get(model.start.len()..).unwrap_or(&[]), &resumed.duals);
+        let lengths = [
+            ("the resumed `lower_multipliers`", model.lower.count(), multipliers.len()),
+            ("the resumed `upper_multipliers`", model.upper.count(), duals.constraints.len()),
+            ("the resumed solution's state", iterate.duals.adjoint.len(), duals.adjoint.len()),
+        ];
+        if let Some((what, expected, found)) =
+            lengths.into_iter().find(|(_, expected, found)| expected != found)
         {
+            return Err(Error::Length { what, expected, found });
+        }
+        // A run that failed may have left multipliers that are not finite; those are no help.
+        let numbers = [multipliers, &duals.adjoint, &duals.constraints, &[duals.penalty]].concat();
+        if numbers.iter().all(|number| number.is_finite()) {
             iterate.v[model.start.len()..].copy_from_slice(multipliers);
             iterate.duals = duals.clone();
         }

@@ -6,7 +6,7 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::follower::{FENCE, Follower, Response};
+use crate::follower::{FENCE, Follower, NEARLY_MET, Response};
 use crate::iterate::Iterate;
 use crate::merit::Merit;
 use crate::minimise::{Ending, Goal, Minimiser};
@@ -186,6 +186,8 @@ pub(crate) fn solve(
         if ending == Ending::Diverged {
             escapes += 1;
             if escapes > 1 && is_real_descent(merit.oracle, &anchor, &mut iterate.v)? {
+                let objective = merit.oracle.objective(&iterate.v[..nx]);
+                track.step(merit.oracle, iterate, objective, NEARLY_MET, minimiser.residual)?;
                 return Ok(Finish::Escaped);
             }
             iterate.v.clone_from(&anchor);
@@ -226,13 +228,13 @@ pub(crate) fn solve(
 /// Whether the leader still gains at the far point `v` once the follower has answered there. If
 /// not, the merit ran away only because its weights are too small.
 fn is_real_descent(oracle: &mut Oracle, anchor: &[f64], v: &mut [f64]) -> Outcome<bool> {
-    let (nx, ny, slack) = (oracle.model.nx, oracle.model.ny, max_abs(&*v) / FENCE);
+    let (nx, ny, reach) = (oracle.model.nx, oracle.model.ny, max_abs(&*v));
     let (x, w) = v.split_at_mut(nx);
     if Follower::new(oracle).solve(oracle, x, w, 1e-6)? != Response::Solved {
         return Ok(false);
     }
-    let still_far = max_abs(x.iter().chain(&w[..ny])) > 10.0 * slack;
+    let still_far = max_abs(x.iter().chain(&w[..ny])) > 10.0 * reach / FENCE;
     let before = oracle.upper.record(&anchor[..nx], &anchor[nx..nx + ny], Wrt::Neither)?[0];
     let after = oracle.upper.record(x, &w[..ny], Wrt::Neither)?;
-    Ok(still_far && after[0] < before && violation(oracle.model.upper, after) <= slack)
+    Ok(still_far && after[0] < before && violation(oracle.model.upper, after) <= NEARLY_MET)
 }

@@ -45,8 +45,7 @@ pub(super) fn run(
     let mut driver = Driver { method, penalty, diameters, constants: None, v, finished_stages: 0 };
 
     // The certificate's units are found first, since the budget may not last until the end.
-    let scales = Scale::of(model, meter, &Threads::One);
-    let [units, scale] = settle(scales)?.unwrap_or_else(|_| [identity.clone(), identity.clone()]);
+    let [units, scale] = Scale::or_identity(model, meter, &Threads::One)?;
     let status = status_of(driver.stages())?;
     let context = Context::new(model, &units, Tolerance::DEFAULT, watch, Threads::One);
     driver.report(status, &context, &scale)

@@ -79,8 +79,7 @@ fn not_strongly_convex() -> Halt {
 fn differentiate(model: &Model, point: &[f64]) -> Outcome<Hypergradient> {
     let meter = Meter::new(u64::MAX, None);
     let (answer, scale) = response::exact(model, point, &meter)?;
-    let mut answer = answer.ok_or_else(not_strongly_convex)?;
-    scale.to_scaled(&mut answer);
+    let mut answer = scale.scaled(&answer.ok_or_else(not_strongly_convex)?);
     let Oracle { upper, lower, y: domain, .. } =
         &mut Oracle::new(model, &scale, &meter, &Threads::One);
     let (x, y) = answer.v.split_at_mut(model.nx);

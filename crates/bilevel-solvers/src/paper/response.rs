@@ -58,8 +58,7 @@ pub(super) fn exact(
     let [_, scale] = Scale::of(model, meter, &Threads::One)?;
     let mut oracle = Oracle::new(model, &scale, meter, &Threads::One);
     let (mut follower, mut iterate, mut answer) =
-        (Follower::new(&oracle), Iterate::new(model, point), None);
-    scale.to_scaled(&mut iterate);
+        (Follower::new(&oracle), scale.scaled(&Iterate::new(model, point)), None);
     for tolerance in TOLERANCES {
         let (x, w) = iterate.v.split_at_mut(model.nx);
         if follower.solve(&mut oracle, x, w, tolerance)? != Response::Solved {

@@ -2,11 +2,13 @@
 
 mod factors;
 mod lengths;
+mod votes;
 
-use crate::budget::{Meter, Outcome};
+use crate::budget::{Meter, Outcome, settle};
 use crate::iterate::Iterate;
 use crate::oracle::Oracle;
 use crate::vector::max_abs;
+use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
 
 /// How much steeper the leader's objective may be near the origin, and still set its scale.
@@ -56,6 +58,17 @@ impl Scale {
             scale.around(model, &model.start, meter, threads)?
         };
         Ok([scale, start])
+    }
+
+    /// As [`Self::of`], or else the user's own units if the budget ends first. The next evaluation
+    /// then reports that.
+    pub fn or_identity(
+        model: &Model,
+        meter: &Meter,
+        threads: &Threads,
+    ) -> Result<[Self; 2], Error> {
+        let scales = settle(Self::of(model, meter, threads))?;
+        Ok(scales.unwrap_or_else(|_| [(); 2].map(|()| Self::identity(model))))
     }
 
     /// These units widened to hold `point`, with the functions measured around it.
@@ -128,8 +141,11 @@ impl Scale {
             .for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
     }
 
-    pub fn to_scaled(&self, iterate: &mut Iterate) {
-        self.convert(iterate, |value, unit| value / unit);
+    /// An iterate in the user's units, in these.
+    pub fn scaled(&self, iterate: &Iterate) -> Iterate {
+        let mut scaled = iterate.clone();
+        self.convert(&mut scaled, |value, unit| value / unit);
+        scaled
     }
 
     pub fn to_user(&self, iterate: &mut Iterate) {

@@ -7,7 +7,6 @@ mod vet;
 
 use crate::budget::{Meter, settle};
 use crate::iterate::Iterate;
-use crate::oracle::Oracle;
 use crate::run::{Context, Run};
 use crate::scale::Scale;
 use crate::start::{Path, Start};
@@ -160,7 +159,7 @@ impl<'a> Search<'a> {
             && (1..=scout::MAX_VARIABLES).contains(&model.nx)
             && self.wanted(count) > 0
         {
-            let mut oracle = Oracle::new(model, self.scale, self.meter, &self.context.threads);
+            let mut oracle = self.context.oracle(self.scale, self.meter);
             match settle(scout::scan(&mut oracle, count.map_or(ALLOWANCE, |_| u64::MAX)))? {
                 Ok(scouted) => self.scouted = scouted,
                 Err(status) => self.halted = Some(status),

@@ -31,8 +31,7 @@ pub(super) fn scan(oracle: &mut Oracle, allowance: u64) -> Outcome<Vec<Iterate>>
     let mut y: Vec<f64> =
         model.start.iter().zip(&scale.units).skip(model.nx).map(|(y, unit)| y / unit).collect();
     for point in points.iter().take_while(|_| meter.work() < until) {
-        let mut iterate = Iterate::new(model, point);
-        scale.to_scaled(&mut iterate);
+        let mut iterate = scale.scaled(&Iterate::new(model, point));
         let (x, answer) = iterate.v.split_at_mut(model.nx);
         answer.copy_from_slice(&y);
         if follower.solve(oracle, x, answer, ACCURACY)? == Response::Solved {
