@@ -30,7 +30,8 @@ pub(crate) struct Path {
 impl Path {
     /// Lets the leader steer y at first, which tends to find good minima, and forgets the start.
     pub const LOOSE: Self = Self { penalty: 0.1, respond: false };
-    /// Leaves the start's x some say.
+    /// Leave the start's x a little say, and more.
+    pub const SLACK: Self = Self { penalty: 0.5, respond: false };
     pub const MIDDLE: Self = Self { penalty: 2.0, respond: false };
     /// Descends from the start.
     pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
@@ -58,8 +59,13 @@ impl Start {
     }
 
     /// Start number `index`, from 1.
-    pub fn sample(model: &Model, scale: &Scale, index: usize) -> Self {
-        let path = PATHS[(index + index / PATHS.len()) % PATHS.len()];
+    pub fn sample(model: &Model, scale: &Scale, index: usize, small: bool) -> Self {
+        // Among very many minima, the one nearest to a random point is a poor one.
+        let path = if small || index.is_multiple_of(4) {
+            PATHS[(index + index / PATHS.len()) % PATHS.len()]
+        } else {
+            Path::SLACK
+        };
         Self { iterate: Iterate::new(model, &sample_point(model, scale, index)), path: Some(path) }
     }
 }

@@ -105,9 +105,14 @@ impl<'a> Search<'a> {
         if self.resumed || self.context.nests_first || (near && self.certified.is_some()) {
             return Ok(());
         }
-        for path in [Path::LOOSE, Path::TIGHT, Path::MIDDLE].map(Some) {
-            let owed = path == Some(Path::LOOSE) && self.scale.margin == 0.0;
-            if path != first.path && self.halted.is_none() && (owed || self.affordable() > 0) {
+        for path in [Path::LOOSE, Path::SLACK, Path::TIGHT, Path::MIDDLE] {
+            let worthwhile = match path {
+                Path::LOOSE if self.scale.margin == 0.0 => true,
+                Path::SLACK => self.meter.work() < 2 * ALLOWANCE,
+                _ => self.is_cheap(),
+            };
+            let path = Some(path);
+            if worthwhile && path != first.path && self.halted.is_none() {
                 let run = self.run(
                     Start { path, ..first.clone() },
                     0,
@@ -118,6 +123,10 @@ impl<'a> Search<'a> {
             }
         }
         Ok(())
+    }
+
+    fn is_cheap(&self) -> bool {
+        self.runs[0].work <= CHEAP_WORK
     }
 
     /// One run on this thread, as part of start `index`, with its costs booked.
@@ -208,10 +217,10 @@ impl<'a> Search<'a> {
         if size > 1 && self.runs[0].work >= PARALLEL_WORK && !context.watch.is_on() {
             std::mem::swap(&mut threads, &mut context.threads);
         }
-        let (scale, scouted) = (self.scale, &self.scouted);
+        let (scale, scouted, cheap) = (self.scale, &self.scouted, self.is_cheap());
         let start = |index: usize| match scouted.iter().nth_back(index - 1) {
             Some(iterate) => Start { iterate: iterate.clone(), path: Some(Path::TIGHT) },
-            None => Start::sample(context.model, scale, index),
+            None => Start::sample(context.model, scale, index, cheap),
         };
         let job = |index| (index, self.meter.share(size).capped(self.patience()), None);
         let mut jobs: Vec<_> = (self.starts..self.starts + size).map(job).collect();
