@@ -91,7 +91,11 @@ fn main() -> Fallible<()> {
         println!("benches/compare/run calls this program");
         return Ok(());
     };
-    let solution = solve(task, &Solver::new().threads(threads.parse()?), folder.as_ref())?;
+    let mut solver = Solver::new().threads(threads.parse()?);
+    if let Ok(starts) = read(folder.as_ref(), "starts") {
+        solver = solver.starts(starts[0] as usize);
+    }
+    let solution = solve(task, &solver, folder.as_ref())?;
     let converged = f64::from(solution.status == Status::Converged);
     let summary = [
         converged,

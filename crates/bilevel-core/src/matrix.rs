@@ -9,9 +9,9 @@ use std::fmt;
 use std::sync::Arc;
 
 /// Entries from which a dense product repays waking other threads.
-const PARALLEL_ENTRIES: usize = 1 << 19;
-/// Output entries in each parallel job. Each entry is summed by one job in one order, so the
-/// result does not depend on the number of threads.
+const PARALLEL_ENTRIES: usize = 1 << 20;
+/// The most rows in each job of a matrix-matrix product. It is fixed, so that the result does not
+/// depend on the number of threads.
 const PANEL: usize = 256;
 /// The largest side of a sparse matrix, whose indices are 32 bits wide.
 const SPARSE_LIMIT: usize = i32::MAX as usize;
@@ -173,15 +173,17 @@ impl Matrix {
 
 fn dense_product(target: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>, threads: &Threads) {
     let multiply = |(target, left)| matmul(target, Accum::Add, left, right, 1.0, Par::Seq);
-    // With one column, each entry is summed in the same order with or without panels.
-    let alone = matches!(threads, Threads::One) && right.ncols() == 1;
-    if alone || left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
+    if left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
         return multiply((target, left));
     }
+    // With one column, each entry is summed in the same order however the rows are split, and
+    // tall panels stream faster.
+    let panels = if right.ncols() == 1 { threads.count() } else { left.nrows().div_ceil(PANEL) };
+    let height = left.nrows().div_ceil(panels).next_multiple_of(16);
     let mut rest = Some((target, left));
     let panels = std::iter::from_fn(|| {
         let (target, left) = rest.take().filter(|(_, left)| left.nrows() > 0)?;
-        let rows = PANEL.min(left.nrows());
+        let rows = height.min(left.nrows());
         let (target, left) = (target.split_at_row_mut(rows), left.split_at_row(rows));
         rest = Some((target.1, left.1));
         Some((target.0, left.0))

@@ -138,7 +138,7 @@ fn a_kept_product_never_outlives_its_matrix_or_argument() {
 #[test]
 fn results_are_the_same_on_any_number_of_threads() {
     // Large enough to be split, and with a last panel of one row on one side.
-    for (rows, cols, columns) in [(1025, 531, 1), (531, 1025, 1), (600, 257, 5)] {
+    for (rows, cols, columns) in [(1025, 1031, 1), (1031, 1025, 1), (900, 257, 5)] {
         let entries = random(rows * cols, 5);
         let matrix = Matrix::from_fn(rows, cols, |i, j| entries[i * cols + j]);
         let n = cols * columns;

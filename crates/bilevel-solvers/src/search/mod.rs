@@ -20,7 +20,7 @@ use std::sync::{Mutex, PoisonError};
 /// The work that starts may use by default, about 15 ms, and the factor on it while none has succeeded.
 const ALLOWANCE: u64 = 150_000_000;
 const DESPERATION: u64 = 4;
-/// The divisor on it once a whole batch has agreed.
+/// The divisor on it once a batch's worth of runs all agree.
 const CONSENSUS: u64 = 4;
 /// Further starts by default: for each distinct minimum, and the most minima that count.
 const STARTS_PER_MINIMUM: usize = 24;
@@ -199,7 +199,10 @@ impl<'a> Search<'a> {
             Some((best, _)) => (ALLOWANCE, self.minima(*best).len().min(COUNTED_MINIMA)),
             None => (DESPERATION * ALLOWANCE, 2),
         };
-        let work = if minima == 1 && self.starts > BATCH { work / CONSENSUS } else { work };
+        let value = self.runs[0].end.objective;
+        let agrees = |run: &Run| (run.end.objective - value).abs() <= self.resolution(value);
+        let unanimous = self.runs.len() >= BATCH && self.runs.iter().all(agrees);
+        let work = if unanimous && self.certified.is_some() { work / CONSENSUS } else { work };
         let each = self.meter.work() / self.starts as u64 + 1;
         let fitting = work.saturating_sub(self.meter.work()) / each;
         (1 + STARTS_PER_MINIMUM * minima).saturating_sub(self.starts).min(fitting as usize)
