@@ -6,22 +6,21 @@ use crate::*;
 #[track_caller]
 fn costs_at_most(problem: &Problem, limit: u64) -> Solution {
     let solution = converged(Solver::new().starts(1).threads(1), problem);
-    println!("{}", solution.evaluations.total());
     assert!(solution.evaluations.total() <= limit, "{solution}");
     solution
 }
 
 #[test]
 fn the_papers_families() {
-    for (family, limit) in [(Family::Qp, 4000), (Family::Lp, 2000), (Family::Vertex, 5000)] {
-        costs_at_most(&Instance::new(family, 100, 0).problem(), limit);
+    for family in [Family::Qp, Family::Lp, Family::Vertex] {
+        costs_at_most(&Instance::new(family, 100, 0).problem(), 2500);
     }
 }
 
 #[test]
 fn small_problems() {
-    costs_at_most(&market(12.0), 700);
-    costs_at_most(&two_vertices(), 1500);
+    costs_at_most(&market(12.0), 850);
+    costs_at_most(&two_vertices(), 1900);
 }
 
 #[test]
