@@ -9,7 +9,7 @@ use std::{fmt, io};
 /// Entries of a vector that `Display` shows.
 const SHOWN: usize = 8;
 
-/// The best point that a run found, and the evidence for it. Check `status` before you use it.
+/// The point that a run ended with, and the evidence for it. Check `status` before you use it.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Solution {
