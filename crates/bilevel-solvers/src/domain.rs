@@ -29,28 +29,28 @@ pub(crate) struct Domain<'m> {
 }
 
 impl<'m> Domain<'m> {
-    /// Appends the variables of `term`, in these `units`, with every group at weight 1.
+    /// The variables of `term`, in these `units`, with every group at weight 1.
     /// Finite bounds move inside by a relative `margin`.
-    pub fn with_term(mut self, term: &'m Term<'m>, units: &[f64], margin: f64) -> Self {
-        let start = self.len();
+    pub fn of(term: &'m Term<'m>, units: &[f64], margin: f64) -> Self {
+        let mut domain = Self::default();
         for ((low, high), unit) in term.low.iter().zip(&term.high).zip(units) {
             let (low, high) = (low / unit, high / unit);
             let inset = |limit: f64| (margin * limit.abs().max(1.0)).min(0.25 * (high - low));
-            self.low.push(if low.is_finite() { low + inset(low) } else { low });
-            self.high.push(if high.is_finite() { high - inset(high) } else { high });
+            domain.low.push(if low.is_finite() { low + inset(low) } else { low });
+            domain.high.push(if high.is_finite() { high - inset(high) } else { high });
         }
         if term.groups().len() > 0 {
             let groups =
                 term.groups().map(|g| (1.0, g.first().map_or(1.0, |&i| units[i]))).collect();
-            self.grouped.extend(term.groups().flatten().map(|i| start + i));
-            self.pieces.push(Piece {
+            domain.grouped.extend(term.groups().flatten());
+            domain.pieces.push(Piece {
                 term,
-                entries: start..self.len(),
+                entries: 0..units.len(),
                 units: units.to_vec(),
                 groups,
             });
         }
-        self
+        domain
     }
 
     /// Appends `count` variables with the lower bound `low` alone.
@@ -110,7 +110,7 @@ impl<'m> Domain<'m> {
     }
 
     /// Passes each group's index, weight and unweighted value at `v` to `visit`.
-    pub fn visit_groups(&self, v: &[f64], mut visit: impl FnMut(usize, f64, f64)) {
+    fn visit_groups(&self, v: &[f64], mut visit: impl FnMut(usize, f64, f64)) {
         for Piece { term, entries, units, groups } in &self.pieces {
             let [scratch, point] = &mut *self.scratch.borrow_mut();
             refill(point, v[entries.clone()].iter().zip(units).map(|(v, unit)| v * unit));
@@ -127,6 +127,19 @@ impl<'m> Domain<'m> {
         total
     }
 
+    /// Writes how much each group's unweighted value rises between two points, over `t`.
+    pub fn rises(&self, from: &[f64], to: &[f64], t: f64, rises: &mut Vec<f64>) {
+        rises.clear();
+        self.visit_groups(to, |_, _, h| rises.push(h / t));
+        self.visit_groups(from, |k, _, h| rises[k] -= h / t);
+    }
+
+    /// Writes the end of a proximal gradient step from `v` to `end`.
+    pub fn forward_backward(&self, v: &[f64], gradient: &[f64], step: f64, end: &mut Vec<f64>) {
+        refill(end, v.iter().zip(gradient).map(|(v, g)| v - step * g));
+        self.prox(step, end);
+    }
+
     /// How far a unit proximal gradient step moves `v`: zero exactly where `v` is stationary.
     pub fn residual(&self, v: &[f64], gradient: &[f64], scratch: &mut Vec<f64>) -> f64 {
         if self.is_box() {
@@ -138,8 +151,7 @@ impl<'m> Domain<'m> {
         }
         // A heavy curved term would damp a unit step, and hide the slope along it.
         let step = self.dominance.max(1.0).recip();
-        refill(scratch, v.iter().zip(gradient).map(|(v, g)| v - step * g));
-        self.prox(step, scratch);
+        self.forward_backward(v, gradient, step, scratch);
         distance(v, scratch) / step
     }
 }

@@ -13,7 +13,7 @@ pub(crate) const NEARLY_MET: f64 = 1e-3;
 /// Scaled iterates beyond this are taken to run away for good.
 pub(crate) const HORIZON: f64 = 1e12;
 /// Past this weight on the constraints, rounding in them drowns the objective's gradient.
-const MAX_BETA: f64 = 1e9;
+pub(crate) const MAX_BETA: f64 = 1e9;
 
 /// The augmented Lagrangian of one level as a function of y. With `beta` at zero, the plain one.
 pub(crate) struct Lagrangian<'f, 'a> {
@@ -64,6 +64,22 @@ impl Follower {
             minimiser: Minimiser::default(),
             rows: Augmented::new(rows, &vec![0.0; rows.count()]),
         }
+    }
+
+    /// As [`Self::solve`] at the x that leads `v`, whose `w` changes only if that succeeds.
+    pub fn answer(
+        &mut self,
+        oracle: &mut Oracle,
+        v: &mut [f64],
+        tolerance: f64,
+    ) -> Outcome<Response> {
+        let (x, w) = v.split_at_mut(oracle.model.nx);
+        let mut answer = w.to_vec();
+        let response = self.solve(oracle, x, &mut answer, tolerance)?;
+        if response == Response::Solved {
+            w.copy_from_slice(&answer);
+        }
+        Ok(response)
     }
 
     /// Improves `w`, which is y and the multipliers, until its KKT residual is within `tolerance`.

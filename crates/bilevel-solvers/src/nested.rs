@@ -5,7 +5,7 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::follower::{FENCE, Follower, NEARLY_MET};
+use crate::follower::{FENCE, Follower, MAX_BETA, NEARLY_MET};
 use crate::iterate::Iterate;
 use crate::minimise::{Ending, Goal, Minimiser, Objective};
 use crate::oracle::Oracle;
@@ -57,7 +57,10 @@ pub(crate) fn solve(
             _ if settled && drift <= 0.5 * tolerance.feasibility && penalty.feasibility < 1.0 => {
                 break Finish::Solved;
             }
-            _ if failures > 3 || penalty.beta > 1e9 || penalty.iterate.duals.penalty > 1e12 => {
+            _ if failures > 3
+                || penalty.beta > MAX_BETA
+                || penalty.iterate.duals.penalty > 1e12 =>
+            {
                 break Finish::Stalled;
             }
             _ if settled => penalty.feasibility = 0.3 * tolerance.feasibility,

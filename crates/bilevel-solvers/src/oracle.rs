@@ -139,8 +139,8 @@ impl<'a> Oracle<'a> {
                 slopes,
             }
         };
-        let mut x = Domain::default().with_term(&model.x, &units[..model.nx], scale.margin);
-        let mut y = Domain::default().with_term(&model.y, &units[model.nx..], scale.margin);
+        let mut x = Domain::of(&model.x, &units[..model.nx], scale.margin);
+        let mut y = Domain::of(&model.y, &units[model.nx..], scale.margin);
         x.weigh(|_| scale.upper[0]);
         y.weigh(|_| scale.lower[0]);
         let (upper, lower) =

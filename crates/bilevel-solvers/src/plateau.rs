@@ -40,19 +40,17 @@ impl Objective for Shrink<'_, '_> {
 
 /// If `v` is on a plateau, moves its x to where the weights have shrunk just past the edge.
 pub(crate) fn leave(oracle: &mut Oracle, follower: &mut Follower, v: &mut [f64]) -> Outcome<()> {
-    let (x, w) = v.split_at_mut(oracle.model.nx);
-    let mut answer = w.to_vec();
-    if follower.solve(oracle, x, &mut answer, 0.1 * FELT)? != Response::Solved {
+    if follower.answer(oracle, v, 0.1 * FELT)? != Response::Solved {
         return Ok(());
     }
-    w.copy_from_slice(&answer);
+    let ((x, w), mut scratch) = (v.split_at_mut(oracle.model.nx), Vec::new());
     let (y, weights) = (&w[..oracle.model.ny], oracle.weights.values.clone());
     let edge = (1..=HALVINGS).find(|&halvings| {
         oracle.y.weigh(|k| weights[k] * 0.5_f64.powi(halvings));
-        oracle.y.residual(y, &oracle.lower.gradient, &mut answer) > FELT
+        oracle.y.residual(y, &oracle.lower.gradient, &mut scratch) > FELT
     });
     oracle.y.weigh(|k| 2.0 * weights[k]);
-    let flat = oracle.y.residual(y, &oracle.lower.gradient, &mut answer) <= FELT;
+    let flat = oracle.y.residual(y, &oracle.lower.gradient, &mut scratch) <= FELT;
     let Some(edge) = edge.filter(|_| flat) else { return Ok(()) };
 
     let targets = weights.iter().map(|weight| weight * 0.5_f64.powi(edge)).collect();

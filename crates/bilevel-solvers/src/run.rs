@@ -44,17 +44,6 @@ pub(crate) struct Run {
     pub work: u64,
 }
 
-/// Lets the follower answer at a scaled `iterate`, which changes only if that succeeds.
-fn answer(oracle: &mut Oracle, iterate: &mut Iterate, tolerance: f64) -> Outcome<Response> {
-    let (x, w) = iterate.v.split_at_mut(oracle.model.nx);
-    let mut answer = w.to_vec();
-    let response = Follower::new(oracle).solve(oracle, x, &mut answer, tolerance)?;
-    if response == Response::Solved {
-        w.copy_from_slice(&answer);
-    }
-    Ok(response)
-}
-
 impl<'a> Context<'a> {
     pub fn new(
         model: &'a Model<'a>,
@@ -115,7 +104,8 @@ impl<'a> Context<'a> {
         meter: &Meter,
     ) -> Outcome<Response> {
         let mut scaled = scale.scaled(iterate);
-        let response = answer(&mut self.oracle(scale, meter), &mut scaled, tolerance)?;
+        let oracle = &mut self.oracle(scale, meter);
+        let response = Follower::new(oracle).answer(oracle, &mut scaled.v, tolerance)?;
         scale.to_user(&mut scaled);
         *iterate = scaled;
         Ok(response)
@@ -192,7 +182,7 @@ impl<'a> Context<'a> {
             if self.nests_first { nest(oracle, iterate, track)? } else { Finish::Stalled };
         if finish == Finish::Stalled {
             if respond {
-                answer(oracle, iterate, ROUGHLY)?;
+                Follower::new(oracle).answer(oracle, &mut iterate.v, ROUGHLY)?;
             }
             finish = tangent::solve(oracle, iterate, tolerance, track)?;
         }
@@ -223,7 +213,8 @@ impl<'a> Context<'a> {
         track: &mut Track,
     ) -> Outcome<Status> {
         let tolerance = Tolerance::new(self.tolerance);
-        let response = answer(oracle, iterate, 0.1 * tolerance.feasibility)?;
+        let response =
+            Follower::new(oracle).answer(oracle, &mut iterate.v, 0.1 * tolerance.feasibility)?;
         let (certificate, objective) = Certificate::without_gap(oracle, iterate, self.tolerance)?;
         let violation = certificate.upper_violation.max(certificate.lower_violation);
         let lower = if response == Response::Solved {

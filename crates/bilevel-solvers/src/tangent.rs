@@ -6,7 +6,7 @@
 
 use crate::budget::Outcome;
 use crate::certificate::Tolerance;
-use crate::follower::{FENCE, Follower, NEARLY_MET, Response};
+use crate::follower::{FENCE, Follower, MAX_BETA, NEARLY_MET, Response};
 use crate::iterate::Iterate;
 use crate::merit::Merit;
 use crate::minimise::{Ending, Goal, Minimiser};
@@ -41,10 +41,9 @@ const ITERATIONS: usize = 100;
 const LOOSEST: f64 = 1e-2;
 /// Each round aims at this share of the change that the last update made to the gradient.
 const FORCING: f64 = 0.03;
-/// Weights past which rounding drowns the leader's gradient. β may go further while that helps,
-/// as it does where no multiplier exists.
+/// Past this ρ, rounding drowns the leader's gradient.
 const MAX_RHO: f64 = 1e7;
-const MAX_BETA: f64 = 1e9;
+/// β may pass [`MAX_BETA`] while that helps, as it does where no multiplier exists.
 const MAX_HELPFUL_BETA: f64 = 1e15;
 
 /// What one round achieved.

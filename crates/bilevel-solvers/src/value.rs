@@ -137,9 +137,7 @@ impl Objective for Penalty<'_, '_, '_> {
         }
         refill(&mut duals.adjoint, z.iter().zip(&*y).map(|(z, y)| (z - y) / t));
         duals.constraints.copy_from_slice(&self.constraints.updated);
-        self.amounts.clear();
-        oracle.y.visit_groups(y, |_, _, h| self.amounts.push(h / t));
-        oracle.y.visit_groups(z, |k, _, h| self.amounts[k] -= h / t);
+        oracle.y.rises(z, y, t, &mut self.amounts);
         // The second term is the first-order effect of what z still misses.
         let terms = oracle.y.value(z);
         let gain = if self.kinked { (inner.point.value - terms) / t } else { 0.0 };

@@ -58,9 +58,7 @@ pub(super) fn measure(
             let size = max_abs(grouped.iter().map(|&i| miss[i]));
             if size < least || size.is_nan() {
                 least = size;
-                amounts.clear();
-                oracle.y.visit_groups(&b, |_, _, h| amounts.push(h / t));
-                oracle.y.visit_groups(&a, |k, _, h| amounts[k] -= h / t);
+                oracle.y.rises(&a, &b, t, &mut amounts);
             }
             if least <= radius * radius {
                 break;

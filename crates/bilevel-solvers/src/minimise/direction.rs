@@ -11,12 +11,6 @@ const MAX_PIVOTS: usize = 40;
 /// The share of the steepest slope that lets a variable leave its bound on a stiff face.
 const EAGER: f64 = 0.5;
 
-/// Writes the end of a proximal gradient step from `point` to `end`.
-fn forward_backward(point: &Point, domain: &Domain, step: f64, end: &mut Vec<f64>) {
-    refill(end, point.v.iter().zip(&point.gradient).map(|(v, g)| v - step * g));
-    domain.prox(step, end);
-}
-
 /// A change to entry `i` that survives rounding. It varies, since a simplex ignores a common shift.
 fn nudge(i: usize, size: f64) -> f64 {
     1e-12 * (1.0 + size.abs()) * (1.0 + (i % 7) as f64)
@@ -31,7 +25,7 @@ impl Minimiser {
         }
         let (Point { v, gradient, .. }, step) = (&self.point, self.step);
         let [end, other, _] = &mut self.buffers;
-        forward_backward(&self.point, domain, step, end);
+        domain.forward_backward(v, gradient, step, end);
         self.slope.clone_from(gradient);
         refill(&mut self.direction, end.iter().zip(v).map(|(end, v)| end - v));
         if !domain.is_box() {
@@ -210,7 +204,7 @@ impl Minimiser {
         let smooth_length = (square / dot(change, change)).sqrt();
         if !domain.is_box() {
             // A term's own slope joins in, except where the step crosses one of its kinks.
-            forward_backward(new, domain, self.step, end);
+            domain.forward_backward(&new.v, &new.gradient, self.step, end);
             for &i in
                 domain.grouped().iter().filter(|&&i| end[i] != new.v[i] && end[i] * old.v[i] > 0.0)
             {
