@@ -2,41 +2,31 @@
 //!
 //! Depend on `bilevel`, which re-exports all of this.
 
-mod analysis;
-mod budget;
-mod certificate;
-mod check;
-mod domain;
-mod follower;
-mod iterate;
-mod merit;
-mod minimise;
-mod nested;
-mod oracle;
-pub mod paper;
-mod plateau;
-mod progress;
-mod rows;
-mod run;
-mod scale;
-mod search;
-mod settings;
-mod solution;
+// The layers, from the top. Each uses only those below it.
 mod solver;
-mod start;
-mod status;
-#[cfg(feature = "serde")]
-mod storage;
-mod tangent;
-mod track;
-mod value;
-mod vector;
 
-pub use analysis::{BestResponse, WorstCase};
-pub use budget::Evaluations;
-pub use certificate::{Certificate, Violation};
-pub use check::{Fault, Finding};
-pub use progress::Progress;
-pub use solution::{Minimum, Solution};
+mod analysis;
+pub mod paper;
+
+mod search;
+
+mod method;
+
+mod certificate;
+
+mod follower;
+
+mod scaled;
+
+mod numerics;
+
+mod report;
+
+pub use report::answers::{BestResponse, WorstCase};
+pub use report::certificate::{Certificate, Violation};
+pub use report::evaluations::Evaluations;
+pub use report::finding::{Fault, Finding};
+pub use report::progress::Progress;
+pub use report::solution::{Minimum, Solution};
+pub use report::status::Status;
 pub use solver::Solver;
-pub use status::Status;

@@ -3,11 +3,11 @@
 //! For any valid multipliers, the minimum of the follower's Lagrangian is a lower bound on its
 //! optimal value. The search for it starts away from y, where a follower that is not convex shows.
 
-use crate::budget::Outcome;
 use crate::follower::{HORIZON, Lagrangian};
-use crate::minimise::{Ending, Goal, Minimiser, Objective};
-use crate::oracle::Oracle;
-use crate::rows::Augmented;
+use crate::numerics::budget::Outcome;
+use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective};
+use crate::scaled::oracle::Oracle;
+use crate::scaled::rows::Augmented;
 
 /// How far the fresh starts lie towards the far side of the box; negative is the near side. A
 /// costly follower gets only the first at which it is defined.

@@ -5,10 +5,10 @@
 //! vanish against the leader's prox term. Its part in w, with `u`, must be a slope of the graph of
 //! `∂h` near the point: Clarke stationarity of the follower's prox equation.
 
-use crate::budget::Outcome;
-use crate::iterate::Iterate;
-use crate::oracle::Oracle;
-use crate::vector::{add_scaled, max_abs, refill};
+use crate::numerics::budget::Outcome;
+use crate::numerics::vector::{add_scaled, max_abs, refill};
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
 
 /// Secants tried for a prox term, each shifted by the last one's error.
 const SECANTS: usize = 4;

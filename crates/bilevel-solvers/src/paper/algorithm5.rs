@@ -8,8 +8,8 @@
 //! ```
 
 use super::saddle::{STALLED, Saddle, norm, squared_distance};
-use crate::budget::Outcome;
-use crate::vector::{add_scaled, max_abs};
+use crate::numerics::budget::Outcome;
+use crate::numerics::vector::{add_scaled, max_abs};
 
 /// The error of a prox, relative to the norm of its result.
 const PROX_ROUNDING: f64 = 4.0 * f64::EPSILON;

@@ -2,7 +2,7 @@
 
 use super::algorithm5::{Algorithm5, Moduli};
 use super::saddle::{Saddle, squared_distance};
-use crate::budget::Outcome;
+use crate::numerics::budget::Outcome;
 
 /// `ε`, `ε₀`, `L_∇h` and `D_q`.
 #[derive(Clone, Copy, Debug)]

@@ -2,9 +2,9 @@
 
 use super::saddle::norm;
 use super::{Stage, scope};
-use crate::budget::Outcome;
-use crate::oracle::{Function, Oracle};
-use crate::vector::refill;
+use crate::numerics::budget::Outcome;
+use crate::numerics::vector::refill;
+use crate::scaled::oracle::{Function, Oracle};
 use bilevel_core::Error;
 use bilevel_core::internal::Wrt;
 

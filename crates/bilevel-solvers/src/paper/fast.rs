@@ -8,10 +8,10 @@
 use super::Stage;
 use super::penalty::Penalty;
 use super::saddle::{STALLED, Saddle, squared_distance};
-use crate::budget::Outcome;
 use crate::follower::Lagrangian;
-use crate::minimise::{Ending, Goal, Minimiser, Objective, Point};
-use crate::vector::{add_scaled, refill};
+use crate::numerics::budget::Outcome;
+use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective, Point};
+use crate::numerics::vector::{add_scaled, refill};
 
 /// The steps that each quasi-Newton routine remembers.
 const MEMORY: usize = 20;

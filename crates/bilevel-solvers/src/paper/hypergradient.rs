@@ -2,9 +2,9 @@
 
 use super::saddle::norm;
 use super::{response, scope};
-use crate::budget::{Halt, Meter, Outcome};
-use crate::oracle::{Function, Oracle};
-use crate::vector::{add_scaled, dot};
+use crate::numerics::budget::{Halt, Meter, Outcome};
+use crate::numerics::vector::{add_scaled, dot};
+use crate::scaled::oracle::{Function, Oracle};
 use bilevel_core::internal::{Model, Threads, Wrt};
 use bilevel_core::{Error, Problem};
 

@@ -2,11 +2,11 @@
 
 use super::saddle::norm;
 use super::{response, scope};
-use crate::budget::{Halt, Meter, Outcome};
-use crate::iterate::Iterate;
-use crate::oracle::Oracle;
-use crate::scale::Scale;
-use crate::vector::{add_scaled, dot, max_abs};
+use crate::numerics::budget::{Halt, Meter, Outcome};
+use crate::numerics::vector::{add_scaled, dot, max_abs};
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
+use crate::scaled::scale::Scale;
 use bilevel_core::internal::{Model, Threads, Wrt};
 use bilevel_core::{Error, Problem};
 use bilevel_prox::Prox;
@@ -230,7 +230,7 @@ pub(super) fn least_subgradient(oracle: &Oracle, rho: f64, v: &[f64], slope: &mu
             end.copy_from_slice(v);
             add_scaled(&mut end, -step, slope);
             domain.prox(step * weight, &mut end);
-            if crate::vector::distance(v, &end) > 4.0 * reach && step.is_normal() {
+            if crate::numerics::vector::distance(v, &end) > 4.0 * reach && step.is_normal() {
                 step /= 4.0;
             } else {
                 break;

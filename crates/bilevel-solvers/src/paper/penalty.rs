@@ -9,13 +9,13 @@
 use super::kkt::least_subgradient;
 use super::saddle::{Saddle, norm, squared_distance};
 use super::{KktPoint, Stage};
-use crate::budget::Outcome;
 use crate::follower::Lagrangian;
-use crate::iterate::Iterate;
-use crate::oracle::Oracle;
-use crate::rows::{Augmented, violation};
-use crate::track::Track;
-use crate::vector::{add_scaled, max_abs};
+use crate::method::track::Track;
+use crate::numerics::budget::Outcome;
+use crate::numerics::vector::{add_scaled, max_abs};
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
+use crate::scaled::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
 
 /// The neighbouring floating-point numbers at which the rounding of the gradient is sampled.

@@ -2,13 +2,13 @@
 
 use super::penalty::Penalty;
 use super::saddle::STALLED;
-use crate::budget::{Meter, Outcome};
 use crate::follower::{Follower, Response};
-use crate::iterate::Iterate;
-use crate::minimise::Objective;
-use crate::oracle::Oracle;
-use crate::scale::Scale;
-use crate::vector::{add_scaled, max_abs};
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::minimise::Objective;
+use crate::numerics::vector::{add_scaled, max_abs};
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
+use crate::scaled::scale::Scale;
 use bilevel_core::internal::{Model, Threads};
 
 /// The scaled residual that an exact answer must reach, and the one that it then tries for.

@@ -1,8 +1,8 @@
 //! A minimax problem `min_x max_y h(x, y) + p(x) - q(y)`, as its solvers see it.
 
 use crate::Status;
-use crate::budget::{Halt, Outcome};
-use crate::vector::dot;
+use crate::numerics::budget::{Halt, Outcome};
+use crate::numerics::vector::dot;
 
 /// Ends a run that rounding, a wrong constant or an undefined function keeps from its test.
 pub(super) const STALLED: Halt = Halt::Status(Status::Stalled);

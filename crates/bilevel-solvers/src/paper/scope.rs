@@ -1,6 +1,6 @@
 //! Refusals of what the paper does not cover.
 
-use crate::settings::require;
+use crate::scaled::settings::require;
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Term};
 use bilevel_prox::Prox;

@@ -4,7 +4,7 @@ use super::Stage;
 use super::penalty::Penalty;
 use super::saddle::Saddle;
 use crate::Status;
-use crate::budget::{Halt, Outcome};
+use crate::numerics::budget::{Halt, Outcome};
 use bilevel_core::Error;
 use bilevel_prox::Prox;
 

@@ -1,9 +1,9 @@
 //! The choice of the answer, and of its status, from all the runs.
 
 use super::Search;
-use crate::budget::settle;
-use crate::run::Run;
-use crate::track::Ranked;
+use crate::method::track::Ranked;
+use crate::numerics::budget::settle;
+use crate::search::run::Run;
 use crate::{Certificate, Minimum, Solution, Status};
 use bilevel_core::Error;
 

@@ -2,16 +2,18 @@
 //! number of threads.
 
 mod conclude;
+pub(crate) mod run;
 mod scout;
+pub(crate) mod start;
 mod vet;
 
-use crate::budget::{Meter, settle};
-use crate::iterate::Iterate;
-use crate::run::{Context, Run};
-use crate::scale::Scale;
-use crate::start::{Path, Start};
-use crate::track::Track;
-use crate::vector::max_abs;
+use crate::method::track::Track;
+use crate::numerics::budget::{Meter, settle};
+use crate::numerics::vector::max_abs;
+use crate::scaled::iterate::Iterate;
+use crate::scaled::scale::Scale;
+use crate::search::run::{Context, Run};
+use crate::search::start::{Path, Start};
 use crate::{Certificate, Progress, Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Threads;

@@ -3,13 +3,13 @@
 //! A validation loss has many shallow minima, one for each change of a lasso's support. With warm
 //! starts, a sample costs far less than a descent, so descents begin only at the best samples.
 
-use crate::budget::Outcome;
 use crate::follower::{Follower, Response};
-use crate::iterate::Iterate;
-use crate::oracle::Oracle;
-use crate::rows::violation;
-use crate::start::sample_point;
-use crate::track::rank;
+use crate::method::track::rank;
+use crate::numerics::budget::Outcome;
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
+use crate::scaled::rows::violation;
+use crate::search::start::sample_point;
 use bilevel_core::internal::Wrt;
 
 /// The most leader variables for which a scan can cover the box.

@@ -2,8 +2,8 @@
 
 use super::{CHEAP_WORK, Search};
 use crate::Status;
-use crate::budget::{Outcome, settle};
-use crate::start::Start;
+use crate::numerics::budget::{Outcome, settle};
+use crate::search::start::Start;
 use bilevel_core::Error;
 
 /// The most restarts of one run from beside its end.

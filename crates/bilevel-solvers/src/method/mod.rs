@@ -1,0 +1,6 @@
+//! How one start descends: a file or folder for each form of the penalty.
+
+pub(crate) mod nested;
+pub(crate) mod plateau;
+pub(crate) mod tangent;
+pub(crate) mod track;

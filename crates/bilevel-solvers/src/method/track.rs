@@ -1,0 +1,107 @@
+//! One start's running record: its best point so far, and its reports.
+
+use crate::Evaluations;
+use crate::numerics::budget::{Halt, Outcome};
+use crate::report::progress::{Progress, Watch};
+use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
+
+/// Scaled infeasibility below which points compete by their objective alone.
+const NEARLY_FEASIBLE: f64 = 1e-6;
+
+/// How a method ended by its own account.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Finish {
+    Solved,
+    Stalled,
+    /// The weights reached their limits with the constraints far from met.
+    Infeasible,
+    /// The objective kept falling until the point outgrew its units.
+    Escaped,
+}
+
+/// A point in the user's units, with what ranks it.
+#[derive(Clone, Debug)]
+pub(crate) struct Ranked {
+    pub iterate: Iterate,
+    pub objective: f64,
+    pub infeasibility: f64,
+}
+
+/// Lower is better: feasibility first, then the objective.
+pub(crate) fn rank(objective: f64, infeasibility: f64) -> (f64, f64) {
+    let or_worst = |v: f64| if v.is_nan() { f64::INFINITY } else { v };
+    (or_worst(infeasibility).max(NEARLY_FEASIBLE), or_worst(objective))
+}
+
+impl Ranked {
+    pub fn rank(&self) -> (f64, f64) {
+        rank(self.objective, self.infeasibility)
+    }
+}
+
+pub(crate) struct Track<'w> {
+    watch: &'w Watch,
+    pub start: usize,
+    iterations: usize,
+    /// What earlier starts have spent.
+    spent: Evaluations,
+    pub best: Option<Ranked>,
+    /// The objective and infeasibility of the last step.
+    pub last: (f64, f64),
+    pub history: Vec<Progress>,
+}
+
+impl<'w> Track<'w> {
+    pub fn new(watch: &'w Watch, start: usize, spent: Evaluations) -> Self {
+        Self {
+            watch,
+            start,
+            iterations: 0,
+            spent,
+            best: None,
+            last: (f64::NAN, f64::NAN),
+            history: Vec::new(),
+        }
+    }
+
+    /// Notes one iteration at the scaled `iterate`. The observer may halt the run here.
+    pub fn step(
+        &mut self,
+        oracle: &Oracle,
+        iterate: &Iterate,
+        objective: f64,
+        infeasibility: f64,
+        stationarity: f64,
+    ) -> Outcome<()> {
+        self.last = (objective, infeasibility);
+        if self.best.as_ref().is_none_or(|best| rank(objective, infeasibility) < best.rank()) {
+            let best = self.best.get_or_insert_with(|| Ranked {
+                iterate: iterate.clone(),
+                objective,
+                infeasibility,
+            });
+            (best.objective, best.infeasibility) = (objective, infeasibility);
+            best.iterate.copy_from(iterate);
+            oracle.scale.to_user(&mut best.iterate);
+        }
+        self.iterations += 1;
+        if !self.watch.is_on() {
+            return Ok(());
+        }
+        let progress = Progress {
+            start: self.start,
+            iteration: self.iterations,
+            objective,
+            infeasibility,
+            stationarity,
+            penalty: iterate.duals.penalty * oracle.scale.lower[0] / oracle.scale.upper[0],
+            evaluations: self.spent.total() + oracle.meter.evaluations().total(),
+            seconds: self.watch.seconds(),
+        };
+        let point: Vec<f64> =
+            iterate.v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit).collect();
+        let (x, y) = point.split_at(oracle.model.nx);
+        self.watch.report(progress, x, y, &mut self.history).map_err(Halt::Status)
+    }
+}

@@ -1,0 +1,119 @@
+//! What a run may spend, what it has spent, and how it is cut short.
+
+use crate::{Evaluations, Status};
+use bilevel_core::Error;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+/// Why a computation was abandoned.
+#[derive(Debug)]
+pub(crate) enum Halt {
+    Error(Box<Error>),
+    Status(Status),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Error(Box::new(error))
+    }
+}
+
+impl Halt {
+    /// For calls that return no status.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Error(error) => *error,
+            Self::Status(status) => Error::Unsupported {
+                method: "this call",
+                feature: format!("a run that ends with {status:?}"),
+                advice: status.advice(),
+            },
+        }
+    }
+}
+
+pub(crate) type Outcome<T> = Result<T, Halt>;
+
+/// Splits a halt into an error for the user, and a status for the solution.
+pub(crate) fn settle<T>(outcome: Outcome<T>) -> Result<Result<T, Status>, Error> {
+    match outcome {
+        Ok(value) => Ok(Ok(value)),
+        Err(Halt::Status(status)) => Ok(Err(status)),
+        Err(Halt::Error(error)) => Err(*error),
+    }
+}
+
+/// Counts one thread's evaluations, and halts it at its limits.
+pub(crate) struct Meter {
+    evaluations: Cell<Evaluations>,
+    work: Cell<u64>,
+    limit: Cell<u64>,
+    deadline: Cell<Option<Instant>>,
+}
+
+impl Meter {
+    pub fn new(limit: u64, deadline: Option<Instant>) -> Self {
+        let (evaluations, work) = Default::default();
+        Self { evaluations, work, limit: Cell::new(limit), deadline: Cell::new(deadline) }
+    }
+
+    /// When a run that starts at `began` must end; a limit too long to represent is none.
+    pub fn deadline(began: Instant, limit: Option<Duration>) -> Option<Instant> {
+        began.checked_add(limit?)
+    }
+
+    /// A fresh meter with one of `parts` equal shares of what is left here.
+    pub fn share(&self, parts: usize) -> Self {
+        let left = self.limit.get().saturating_sub(self.evaluations().total());
+        Self::new(left / parts as u64, self.deadline.get())
+    }
+
+    pub fn capped(self, limit: u64) -> Self {
+        self.limit.set(self.limit.get().min(limit));
+        self
+    }
+
+    /// Counts what a share has spent.
+    pub fn absorb(&self, evaluations: Evaluations, work: u64) {
+        self.evaluations.set(self.evaluations().plus(evaluations));
+        self.work.set(self.work() + work);
+    }
+
+    /// Whether half of the evaluations are gone.
+    pub fn is_nearly_spent(&self) -> bool {
+        self.evaluations().total() >= self.limit.get() / 2
+    }
+
+    /// Removes the limits, so that the last point can be reported on.
+    pub fn lift(&self) {
+        self.limit.set(u64::MAX);
+        self.deadline.set(None);
+    }
+
+    /// Pays for one evaluation in advance, on the count that `kind` picks.
+    pub fn charge(&self, kind: impl FnOnce(&mut Evaluations) -> &mut u64) -> Outcome<()> {
+        let mut evaluations = self.evaluations.get();
+        if evaluations.total() >= self.limit.get() {
+            return Err(Halt::Status(Status::EvaluationLimit));
+        }
+        if self.deadline.get().is_some_and(|deadline| Instant::now() >= deadline) {
+            return Err(Halt::Status(Status::TimeLimit));
+        }
+        *kind(&mut evaluations) += 1;
+        self.evaluations.set(evaluations);
+        Ok(())
+    }
+
+    pub fn evaluations(&self) -> Evaluations {
+        self.evaluations.get()
+    }
+
+    /// The multiply-adds spent so far, roughly. Unlike the clock, this is repeatable.
+    pub fn work(&self) -> u64 {
+        self.work.get()
+    }
+
+    pub fn add_work(&self, work: usize) {
+        self.work.set(self.work.get() + work as u64);
+    }
+}

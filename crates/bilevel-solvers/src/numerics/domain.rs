@@ -1,0 +1,157 @@
+//! The nonsmooth part of a minimisation: a box, and prox terms on some of its entries.
+
+use crate::numerics::vector::{clip, distance, refill};
+use bilevel_core::internal::Term;
+use std::cell::RefCell;
+use std::ops::Range;
+
+/// One level's prox term, acting on scaled variables.
+#[derive(Clone)]
+struct Piece<'m> {
+    term: &'m Term<'m>,
+    entries: Range<usize>,
+    /// What each entry is multiplied by to reach the user's units; constant within a group.
+    units: Vec<f64>,
+    /// For each group, its weight and its unit.
+    groups: Vec<(f64, f64)>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Domain<'m> {
+    pub low: Vec<f64>,
+    pub high: Vec<f64>,
+    pieces: Vec<Piece<'m>>,
+    /// The entries that a prox term acts on.
+    grouped: Vec<usize>,
+    /// The factor by which the terms outweigh a slope of 1, if that is above 1.
+    pub dominance: f64,
+    scratch: RefCell<[Vec<f64>; 2]>,
+}
+
+impl<'m> Domain<'m> {
+    /// The variables of `term`, in these `units`, with every group at weight 1.
+    /// Finite bounds move inside by a relative `margin`.
+    pub fn of(term: &'m Term<'m>, units: &[f64], margin: f64) -> Self {
+        let mut domain = Self::default();
+        for ((low, high), unit) in term.low.iter().zip(&term.high).zip(units) {
+            let (low, high) = (low / unit, high / unit);
+            let inset = |limit: f64| (margin * limit.abs().max(1.0)).min(0.25 * (high - low));
+            domain.low.push(if low.is_finite() { low + inset(low) } else { low });
+            domain.high.push(if high.is_finite() { high - inset(high) } else { high });
+        }
+        if term.groups().len() > 0 {
+            let groups =
+                term.groups().map(|g| (1.0, g.first().map_or(1.0, |&i| units[i]))).collect();
+            domain.grouped.extend(term.groups().flatten());
+            domain.pieces.push(Piece {
+                term,
+                entries: 0..units.len(),
+                units: units.to_vec(),
+                groups,
+            });
+        }
+        domain
+    }
+
+    /// Appends `count` variables with the lower bound `low` alone.
+    pub fn with_free(mut self, count: usize, low: f64) -> Self {
+        self.low.resize(self.len() + count, low);
+        self.high.resize(self.len(), f64::INFINITY);
+        self
+    }
+
+    /// Sets the weight of each group in the last prox term.
+    pub fn weigh(&mut self, weight: impl Fn(usize) -> f64) {
+        let groups = self.pieces.last_mut().into_iter().flat_map(|piece| &mut piece.groups);
+        groups.enumerate().for_each(|(k, group)| group.0 = weight(k));
+    }
+
+    /// Appends the variables of `other`.
+    pub fn join(mut self, other: &Self) -> Self {
+        let start = self.len();
+        self.low.extend(&other.low);
+        self.high.extend(&other.high);
+        self.grouped.extend(other.grouped.iter().map(|i| start + i));
+        self.pieces.extend(other.pieces.iter().cloned().map(|piece| {
+            let entries = start + piece.entries.start..start + piece.entries.end;
+            Piece { entries, ..piece }
+        }));
+        self
+    }
+
+    pub fn len(&self) -> usize {
+        self.low.len()
+    }
+
+    pub fn grouped(&self) -> &[usize] {
+        &self.grouped
+    }
+
+    pub fn is_box(&self) -> bool {
+        self.grouped.is_empty()
+    }
+
+    /// Whether there is neither a bound nor a prox term.
+    pub fn is_free(&self) -> bool {
+        self.is_box() && self.low.iter().chain(&self.high).all(|limit| limit.is_infinite())
+    }
+
+    pub fn prox(&self, step: f64, v: &mut [f64]) {
+        for Piece { term, entries, units, groups } in &self.pieces {
+            let v = &mut v[entries.clone()];
+            v.iter_mut().zip(units).for_each(|(v, unit)| *v *= unit);
+            let step = |k: usize| step * groups[k].0 * groups[k].1 * groups[k].1;
+            term.prox_groups(step, v, &mut self.scratch.borrow_mut()[0]);
+            v.iter_mut().zip(units).for_each(|(v, unit)| *v /= unit);
+        }
+        for (v, (&low, &high)) in v.iter_mut().zip(self.low.iter().zip(&self.high)) {
+            *v = clip(*v, low, high);
+        }
+    }
+
+    /// Passes each group's index, weight and unweighted value at `v` to `visit`.
+    fn visit_groups(&self, v: &[f64], mut visit: impl FnMut(usize, f64, f64)) {
+        for Piece { term, entries, units, groups } in &self.pieces {
+            let [scratch, point] = &mut *self.scratch.borrow_mut();
+            refill(point, v[entries.clone()].iter().zip(units).map(|(v, unit)| v * unit));
+            for (k, &(weight, _)) in groups.iter().enumerate() {
+                visit(k, weight, term.group_value(k, point, scratch));
+            }
+        }
+    }
+
+    /// The weighted terms at a point that `prox` returned.
+    pub fn value(&self, v: &[f64]) -> f64 {
+        let mut total = 0.0;
+        self.visit_groups(v, |_, weight, value| total += weight * value);
+        total
+    }
+
+    /// Writes how much each group's unweighted value rises between two points, over `t`.
+    pub fn rises(&self, from: &[f64], to: &[f64], t: f64, rises: &mut Vec<f64>) {
+        rises.clear();
+        self.visit_groups(to, |_, _, h| rises.push(h / t));
+        self.visit_groups(from, |k, _, h| rises[k] -= h / t);
+    }
+
+    /// Writes the end of a proximal gradient step from `v` to `end`.
+    pub fn forward_backward(&self, v: &[f64], gradient: &[f64], step: f64, end: &mut Vec<f64>) {
+        refill(end, v.iter().zip(gradient).map(|(v, g)| v - step * g));
+        self.prox(step, end);
+    }
+
+    /// How far a unit proximal gradient step moves `v`: zero exactly where `v` is stationary.
+    pub fn residual(&self, v: &[f64], gradient: &[f64], scratch: &mut Vec<f64>) -> f64 {
+        if self.is_box() {
+            // Clipping the gradient, not the step's end, keeps it from vanishing in a large `v`.
+            let room = v.iter().zip(self.low.iter().zip(&self.high));
+            return crate::numerics::vector::max_abs(
+                gradient.iter().zip(room).map(|(&g, (v, (low, high)))| clip(g, v - high, v - low)),
+            );
+        }
+        // A heavy curved term would damp a unit step, and hide the slope along it.
+        let step = self.dominance.max(1.0).recip();
+        self.forward_backward(v, gradient, step, scratch);
+        distance(v, scratch) / step
+    }
+}

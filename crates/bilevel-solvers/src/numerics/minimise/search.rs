@@ -1,0 +1,152 @@
+//! A weak Wolfe line search along a path through the prox.
+
+use super::{Minimiser, Objective};
+use crate::numerics::budget::Outcome;
+use crate::numerics::domain::Domain;
+use crate::numerics::vector::{dot, max_abs, refill};
+use std::mem::swap;
+
+/// The share of the predicted decrease that a step must achieve.
+const DECREASE: f64 = 1e-4;
+/// A step is too short while the slope is still this share of the first.
+const FLATTEN: f64 = 0.9;
+/// A curved term's prox shortens steps unevenly, which would spoil a factorised one. Such a path
+/// takes only this share of the prox's step.
+const GENTLE: f64 = 1e-4;
+const MAX_TRIALS: usize = 30;
+/// Trials spent on the slope condition once both a short and a long step are known.
+const MAX_REFINEMENTS: usize = 3;
+
+/// A step length, with the change in value and the slope there.
+#[derive(Clone, Copy)]
+struct Sample {
+    alpha: f64,
+    rise: f64,
+    slope: f64,
+}
+
+impl Minimiser {
+    /// Looks for a better point along `direction`, and leaves it in `trial`, evaluated last.
+    pub(super) fn search(
+        &mut self,
+        objective: &mut impl Objective,
+        domain: &Domain,
+        fence: f64,
+    ) -> Outcome<bool> {
+        let first = Sample { alpha: 0.0, rise: 0.0, slope: dot(&self.slope, &self.direction) };
+        let (reach, size) = (max_abs(&self.direction), max_abs(&self.point.v).max(1.0));
+        if !(first.slope < 0.0 && reach.is_finite()) {
+            return Ok(false);
+        }
+        let (mut short, mut long, mut refinements) = (first, None, 0);
+        let mut alpha = (self.leap * size / reach).min(1.0);
+        let mut last = 0.0;
+        for trial in 1..=MAX_TRIALS {
+            self.trials = trial;
+            let (sample, lower) = self.try_step(objective, domain, alpha)?;
+            last = alpha;
+            if lower && (short.alpha == 0.0 || sample.rise <= short.rise + self.point.noise) {
+                short = sample;
+                swap(&mut self.trial, &mut self.kept);
+                if sample.slope >= FLATTEN * first.slope || max_abs(&self.kept.v) > fence {
+                    break;
+                }
+            } else {
+                long = Some(sample);
+            }
+            refinements += usize::from(short.alpha > 0.0 && long.is_some());
+            alpha = long.map_or(4.0 * alpha, |long| between(short, long, self.kinked));
+            if refinements > MAX_REFINEMENTS || (alpha - short.alpha) * reach < 1e-17 * size {
+                break;
+            }
+        }
+        if short.alpha == 0.0 {
+            return Ok(false);
+        }
+        swap(&mut self.trial, &mut self.kept);
+        if last != short.alpha {
+            self.trial.evaluate(objective, domain)?;
+        }
+        if self.face.is_ready() {
+            let factor = if short.alpha >= 1.0 { 3.0 } else { short.alpha.max(0.3) };
+            self.radius = (factor * self.radius).clamp(1e-3, 1e3 * size);
+        } else if self.lbfgs.is_empty() {
+            self.length *= short.alpha;
+        }
+        Ok(true)
+    }
+
+    /// Evaluates the path at `alpha`, and says whether the value fell enough.
+    fn try_step(
+        &mut self,
+        objective: &mut impl Objective,
+        domain: &Domain,
+        alpha: f64,
+    ) -> Outcome<(Sample, bool)> {
+        let (point, trial, [moved, pull, _]) = (&self.point, &mut self.trial, &mut self.buffers);
+        refill(&mut trial.v, point.v.iter().zip(&self.direction).map(|(v, d)| v + alpha * d));
+        // Adding the terms' slope undoes their prox, so that the path starts along `direction`.
+        let step = alpha * self.step * if self.face.is_curved() { GENTLE } else { 1.0 };
+        domain
+            .grouped()
+            .iter()
+            .for_each(|&i| trial.v[i] += step * (self.slope[i] - point.gradient[i]));
+        refill(pull, domain.grouped().iter().map(|&i| trial.v[i]));
+        domain.prox(step, &mut trial.v);
+        if !trial.evaluate(objective, domain)? {
+            return Ok((Sample { alpha, rise: f64::INFINITY, slope: f64::NAN }, false));
+        }
+
+        refill(moved, trial.v.iter().zip(&point.v).map(|(new, old)| new - old));
+        let before = dot(&self.slope, moved);
+        let terms = domain
+            .grouped()
+            .iter()
+            .zip(&*pull)
+            .map(|(&i, input)| (input - trial.v[i]) / step * moved[i]);
+        let after = dot(&trial.gradient, moved) + terms.sum::<f64>();
+        let mut rise = trial.value - point.value;
+        if rise.abs() <= point.noise.max(trial.noise) {
+            // The values differ by rounding alone, so the slopes must tell.
+            rise = 0.5 * (before + after);
+        }
+        let inside = trial
+            .v
+            .iter()
+            .zip(domain.low.iter().zip(&domain.high))
+            .map(|(v, (low, high))| v > low && v < high);
+        let slope = if domain.is_box() {
+            moved
+                .iter_mut()
+                .zip(inside)
+                .for_each(|(moved, inside)| *moved = if inside { *moved } else { 0.0 });
+            dot(&trial.gradient, moved)
+        } else {
+            after
+        };
+        Ok((
+            Sample { alpha, rise, slope: slope / alpha },
+            rise < 0.0 && rise <= DECREASE * before.min(0.0),
+        ))
+    }
+}
+
+/// A guess at the minimiser between a step that is too short and one that is too long.
+fn between(short: Sample, long: Sample, kinked: bool) -> f64 {
+    let width = long.alpha - short.alpha;
+    let excess = long.rise - short.rise - short.slope * width;
+    // Fit a line that turns into a parabola, as at the wall of a penalty; else one parabola.
+    let bend = long.slope - short.slope;
+    let wall = 2.0 * excess / bend;
+    let distance = if kinked && (wall / width - 1.0).abs() > 0.2 && wall > 0.0 && wall < 2.0 * width
+    {
+        // Two lines that meet.
+        width - 0.5 * wall
+    } else if wall > 0.0 && wall < width {
+        width - wall + wall * -short.slope / bend
+    } else {
+        -0.5 * short.slope * width * width / excess
+    };
+    short.alpha
+        + if distance > 0.0 { distance.clamp(1e-3 * width, 0.9 * width) } else { 0.25 * width }
+}

@@ -1,0 +1,92 @@
+//! The evidence for a point, as plain numbers.
+
+use bilevel_core::Part;
+use std::fmt;
+
+/// How nearly a point solves a problem.
+///
+/// Each measure is relative to the problem's own scale near the point, so units and added
+/// constants do not change it. A measure that a run had no budget left for is NaN.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Certificate {
+    /// The largest violation of the leader's constraints and bounds.
+    pub upper_violation: f64,
+    /// The largest violation of the follower's constraints and bounds.
+    pub lower_violation: f64,
+    /// The slope that remains in the follower's Lagrangian.
+    pub lower_residual: f64,
+    /// How much a fresh solve, started away from y, improves on the follower's objective.
+    pub lower_gap: f64,
+    /// The largest multiplier of a slack constraint, or that slack if it is smaller, on either level.
+    pub complementarity: f64,
+    /// The slope that remains for the leader, given how the follower reacts.
+    pub stationarity: f64,
+    /// Whether the fresh solve met negative curvature, which voids the other evidence.
+    pub negative_curvature: bool,
+    /// The constraint that is violated most, if any is beyond the tolerance.
+    pub worst_constraint: Option<Violation>,
+    /// The limit for the violations, `lower_residual` and `complementarity`; `lower_gap` may be
+    /// ten times larger. The limit for `stationarity` is its square root, because a remaining
+    /// slope costs the objective about its square.
+    pub tolerance: f64,
+}
+
+/// A constraint or bound that does not hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Violation {
+    /// The part of the problem that holds it, which also tells the level.
+    pub part: Part,
+    /// Its index in that part.
+    pub index: usize,
+    /// By how much it fails, in the user's units.
+    pub amount: f64,
+}
+
+impl Certificate {
+    /// Whether every measure is within its limit.
+    pub fn holds(&self) -> bool {
+        self.is_feasible()
+            && self.complementarity <= self.tolerance
+            && self.stationarity <= self.tolerance.sqrt()
+    }
+
+    /// Whether all constraints hold and y is optimal for the follower, be the leader stationary or not.
+    pub fn is_feasible(&self) -> bool {
+        [self.upper_violation, self.lower_violation, self.lower_residual]
+            .iter()
+            .all(|&residual| residual <= self.tolerance)
+            && self.lower_gap <= 10.0 * self.tolerance
+            && !self.negative_curvature
+    }
+}
+
+impl fmt::Display for Certificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            upper_violation,
+            lower_violation,
+            lower_residual,
+            lower_gap,
+            complementarity,
+            stationarity,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "leader         violation {upper_violation:.1e}, stationarity {stationarity:.1e}, complementarity {complementarity:.1e}"
+        )?;
+        write!(
+            f,
+            "follower       violation {lower_violation:.1e}, residual {lower_residual:.1e}, gap {lower_gap:.1e}"
+        )?;
+        if self.negative_curvature {
+            write!(f, ", negative curvature")?;
+        }
+        if let Some(Violation { part, index, amount }) = self.worst_constraint {
+            write!(f, "\nworst          entry {index} of `{part}` fails by {amount:.3e}")?;
+        }
+        Ok(())
+    }
+}

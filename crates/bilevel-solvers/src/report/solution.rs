@@ -1,0 +1,112 @@
+//! What a run returns.
+
+use crate::{Certificate, Evaluations, Progress, Status};
+use std::time::Duration;
+use std::{fmt, io};
+
+/// Entries of a vector that `Display` shows.
+const SHOWN: usize = 8;
+
+/// The point that a run ended with, and the evidence for it. Check `status` before you use it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Solution {
+    /// The leader's choice.
+    pub x: Vec<f64>,
+    /// The follower's answer.
+    pub y: Vec<f64>,
+    /// The leader's objective, with its prox term.
+    pub objective: f64,
+    /// How the run ended.
+    pub status: Status,
+    /// The multipliers of the follower's inequalities, then of its equalities.
+    pub lower_multipliers: Vec<f64>,
+    /// The multipliers of the leader's inequalities, then of its equalities.
+    pub upper_multipliers: Vec<f64>,
+    /// How nearly the point solves the problem, measured apart from the method.
+    pub certificate: Certificate,
+    /// The work done, over all starts.
+    pub evaluations: Evaluations,
+    /// The time taken.
+    pub time: Duration,
+    /// How many starts were run.
+    pub starts: usize,
+    /// The distinct local minima that they reached, best first. If the status is `Converged`, the
+    /// first is this solution; the others passed their method's own test, but have no certificate.
+    pub minima: Vec<Minimum>,
+    /// Every iteration, if that was asked for.
+    pub history: Vec<Progress>,
+    /// With the public multipliers, what lets a later run resume.
+    pub(crate) adjoint: Vec<f64>,
+    pub(crate) penalty: f64,
+}
+
+/// A local minimum that some starts reached.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Minimum {
+    /// The leader's choice.
+    pub x: Vec<f64>,
+    /// The follower's answer.
+    pub y: Vec<f64>,
+    /// The leader's objective.
+    pub objective: f64,
+    /// How many starts ended at this value.
+    pub starts: usize,
+}
+
+impl Solution {
+    /// Writes [`Self::history`] as CSV, with a heading that names the fields of [`Progress`].
+    ///
+    /// # Errors
+    /// Those of the writer.
+    pub fn write_history_csv(&self, writer: impl io::Write) -> io::Result<()> {
+        crate::report::progress::write_csv(&self.history, writer)
+    }
+}
+
+/// A number to six significant digits, without trailing zeros.
+struct Short(f64);
+
+impl fmt::Display for Short {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rounded: f64 = format!("{:.5e}", self.0).parse().unwrap_or(self.0);
+        if rounded == 0.0 || (1e-4..1e9).contains(&rounded.abs()) {
+            write!(f, "{}", rounded + 0.0)
+        } else {
+            write!(f, "{rounded:e}")
+        }
+    }
+}
+
+pub(crate) fn list(values: &[f64]) -> String {
+    let shown: Vec<String> = values.iter().take(SHOWN).map(|&v| Short(v).to_string()).collect();
+    let rest = if values.len() > SHOWN {
+        format!(", and {} more", values.len() - SHOWN)
+    } else {
+        String::new()
+    };
+    format!("[{}{rest}]", shown.join(", "))
+}
+
+impl fmt::Display for Solution {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{:?}: {}", self.status, self.status.advice())?;
+        writeln!(f, "objective      {}", Short(self.objective))?;
+        writeln!(f, "x              {}", list(&self.x))?;
+        writeln!(f, "y              {}", list(&self.y))?;
+        writeln!(f, "{}", self.certificate)?;
+        if let Some((best, others)) = self.minima.split_first() {
+            write!(f, "starts         {} of {} reached this value", best.starts, self.starts)?;
+            if !others.is_empty() {
+                write!(
+                    f,
+                    "; other minima: {}",
+                    list(&others.iter().map(|m| m.objective).collect::<Vec<_>>())
+                )?;
+            }
+            writeln!(f)?;
+        }
+        write!(f, "work           {} evaluations in {:.2?}", self.evaluations.total(), self.time)
+    }
+}

@@ -1,0 +1,90 @@
+//! A point with the multipliers that explain it.
+
+use crate::{Certificate, Solution, Status};
+use bilevel_core::internal::Model;
+
+/// In scaled units inside a method, and in the user's units between methods.
+#[derive(Clone, Debug)]
+pub(crate) struct Iterate {
+    /// x, y, and the follower's multipliers. The last two together are called `w`.
+    pub v: Vec<f64>,
+    pub duals: Duals,
+}
+
+/// The leader's multipliers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Duals {
+    /// `ν`, for the leader's constraints.
+    pub constraints: Vec<f64>,
+    /// `u`, for the follower's optimality conditions: one for each entry of `w`.
+    pub adjoint: Vec<f64>,
+    /// `ρ`, the weight of the follower's gap.
+    pub penalty: f64,
+}
+
+impl Iterate {
+    /// `point` with all multipliers at zero.
+    pub fn new(model: &Model, point: &[f64]) -> Self {
+        let rows = model.lower.count();
+        let duals = Duals {
+            constraints: vec![0.0; model.upper.count()],
+            adjoint: vec![0.0; model.ny + rows],
+            penalty: 1.0,
+        };
+        Self { v: point.iter().copied().chain(std::iter::repeat_n(0.0, rows)).collect(), duals }
+    }
+
+    /// Copies `other`, which has the same sizes, without allocating.
+    pub fn copy_from(&mut self, other: &Self) {
+        self.v.copy_from_slice(&other.v);
+        self.duals.constraints.copy_from_slice(&other.duals.constraints);
+        self.duals.adjoint.copy_from_slice(&other.duals.adjoint);
+        self.duals.penalty = other.duals.penalty;
+    }
+
+    /// x followed by y.
+    pub fn point(&self, model: &Model) -> &[f64] {
+        &self.v[..model.nx + model.ny]
+    }
+}
+
+impl Solution {
+    /// One start's result at `iterate`, in the user's units, with no work or time counted yet.
+    pub(crate) fn new(
+        model: &Model,
+        iterate: Iterate,
+        objective: f64,
+        status: Status,
+        certificate: Certificate,
+    ) -> Self {
+        let Iterate { v: mut x, duals: Duals { constraints, adjoint, penalty } } = iterate;
+        let lower_multipliers = x.split_off(model.nx + model.ny);
+        let y = x.split_off(model.nx);
+        let (evaluations, time, minima, history) = Default::default();
+        Self {
+            x,
+            y,
+            objective,
+            status,
+            lower_multipliers,
+            upper_multipliers: constraints,
+            certificate,
+            evaluations,
+            time,
+            starts: 1,
+            minima,
+            history,
+            adjoint,
+            penalty,
+        }
+    }
+
+    pub(crate) fn iterate(&self) -> Iterate {
+        let duals = Duals {
+            constraints: self.upper_multipliers.clone(),
+            adjoint: self.adjoint.clone(),
+            penalty: self.penalty,
+        };
+        Iterate { v: [&self.x[..], &self.y, &self.lower_multipliers].concat(), duals }
+    }
+}

@@ -1,0 +1,7 @@
+//! What methods see: the problem in numbers, its units, iterates and settings.
+
+pub(crate) mod iterate;
+pub(crate) mod oracle;
+pub(crate) mod rows;
+pub(crate) mod scale;
+pub(crate) mod settings;

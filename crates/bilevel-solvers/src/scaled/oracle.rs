@@ -1,0 +1,227 @@
+//! The scaled problem, as methods see it: numbers in, numbers out, and every call metered.
+
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::domain::Domain;
+use crate::numerics::vector::refill;
+use crate::scaled::scale::Scale;
+use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+
+/// What one call costs before it does any arithmetic, in multiply-adds.
+const CALL_WORK: usize = 1500;
+/// What the passes over the variables around one call cost, for each variable.
+const ENTRY_WORK: usize = 100;
+
+/// How many batched Hessian columns cost as much as one evaluation.
+pub(crate) const COLUMNS_PER_EVALUATION: usize = 8;
+/// Hessian columns computed between looks at the clock.
+const COLUMN_BATCH: usize = 32;
+
+/// One level's scaled outputs: the objective, then the constraints.
+pub(crate) struct Function<'a> {
+    evaluator: Evaluator<'a>,
+    level: Level,
+    units: &'a [f64],
+    factors: &'a [f64],
+    meter: &'a Meter,
+    buffers: [Vec<f64>; 2],
+    /// The results of the last `record`, `differentiate` and `curvature`.
+    pub values: Vec<f64>,
+    pub gradient: Vec<f64>,
+    pub change: Vec<f64>,
+    pub slopes: Vec<f64>,
+}
+
+/// Multiplies `values` by the last entries of `factors`, since y comes last in a point.
+fn scaled<'v>(values: &'v [f64], factors: &'v [f64]) -> impl Iterator<Item = f64> + 'v {
+    values.iter().zip(&factors[factors.len() - values.len()..]).map(|(v, factor)| v * factor)
+}
+
+impl Function<'_> {
+    pub fn record(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Outcome<&[f64]> {
+        match self.level {
+            Level::Upper => self.meter.charge(|counts| &mut counts.upper)?,
+            Level::Lower => self.meter.charge(|counts| &mut counts.lower)?,
+            Level::Weights => {}
+        }
+        let [user_x, user_y] = &mut self.buffers;
+        refill(user_x, scaled(x, &self.units[..x.len()]));
+        refill(user_y, scaled(y, self.units));
+        refill(&mut self.values, scaled(self.evaluator.record(user_x, user_y, wrt)?, self.factors));
+        self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + self.evaluator.work());
+        Ok(&self.values)
+    }
+
+    /// The gradient of `first` times the first output, plus `rest` times the others.
+    pub fn differentiate(&mut self, first: f64, rest: &[f64]) -> &[f64] {
+        let weights = &mut self.buffers[0];
+        refill(weights, [first].iter().chain(rest).zip(self.factors).map(|(w, factor)| w * factor));
+        refill(&mut self.gradient, scaled(self.evaluator.gradient(weights), self.units));
+        self.meter.add_work(self.evaluator.work());
+        &self.gradient
+    }
+
+    /// How the last gradient and the outputs change along `direction`, which covers the last
+    /// variables, while the weights of the constraints change by `-pull`.
+    pub fn curvature(&mut self, direction: &[f64], pull: &[f64]) -> Outcome<&[f64]> {
+        self.meter.charge(|counts| &mut counts.hessian_products)?;
+        let [shift, along] = &mut self.buffers;
+        refill(shift, [0.0].iter().chain(pull).zip(self.factors).map(|(w, factor)| -w * factor));
+        refill(along, std::iter::repeat_n(0.0, self.gradient.len() - direction.len()));
+        along.extend(scaled(direction, self.units));
+        self.slopes.resize(self.values.len(), 0.0);
+        refill(
+            &mut self.change,
+            scaled(self.evaluator.curvature(along, shift, &mut self.slopes)?, self.units),
+        );
+        self.slopes.iter_mut().zip(self.factors).for_each(|(slope, factor)| *slope *= factor);
+        self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + 2 * self.evaluator.work());
+        Ok(&self.change)
+    }
+
+    /// For each of `variables`, the last gradient's change along it, then the constraints' slopes.
+    pub fn hessian_columns(&mut self, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
+        let units = &self.units[self.units.len() - self.gradient.len()..];
+        let height = units.len() + self.values.len() - 1;
+        for (variables, columns) in
+            variables.chunks(COLUMN_BATCH).zip(columns.chunks_mut(COLUMN_BATCH * height))
+        {
+            variables
+                .iter()
+                .try_for_each(|_| self.meter.charge(|counts| &mut counts.hessian_products))?;
+            self.evaluator.hessian_columns(variables, columns)?;
+            self.meter.add_work(CALL_WORK + variables.len() * self.evaluator.work() / 2);
+            for (column, &j) in columns.chunks_mut(height).zip(variables) {
+                let (hessian, slopes) = column.split_at_mut(units.len());
+                hessian.iter_mut().zip(units).for_each(|(entry, unit)| *entry *= unit * units[j]);
+                slopes
+                    .iter_mut()
+                    .zip(&self.factors[1..])
+                    .for_each(|(entry, factor)| *entry *= factor * units[j]);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) struct Oracle<'a> {
+    pub model: &'a Model<'a>,
+    pub scale: &'a Scale,
+    pub meter: &'a Meter,
+    pub upper: Function<'a>,
+    pub lower: Function<'a>,
+    /// The weights of the follower's prox term, in the units of its scaled objective.
+    pub weights: Function<'a>,
+    pub x: Domain<'a>,
+    pub y: Domain<'a>,
+}
+
+impl<'a> Oracle<'a> {
+    pub fn new(
+        model: &'a Model<'a>,
+        scale: &'a Scale,
+        meter: &'a Meter,
+        threads: &Threads,
+    ) -> Self {
+        let units = &scale.units[..];
+        let function = |level, factors| {
+            let evaluator = Evaluator::new(model, level, threads.clone()).with_sizes(units);
+            let (buffers, values, gradient, change, slopes) = Default::default();
+            Function {
+                evaluator,
+                level,
+                units,
+                factors,
+                meter,
+                buffers,
+                values,
+                gradient,
+                change,
+                slopes,
+            }
+        };
+        let mut x = Domain::of(&model.x, &units[..model.nx], scale.margin);
+        let mut y = Domain::of(&model.y, &units[model.nx..], scale.margin);
+        x.weigh(|_| scale.upper[0]);
+        y.weigh(|_| scale.lower[0]);
+        let (upper, lower) =
+            (function(Level::Upper, &scale.upper), function(Level::Lower, &scale.lower));
+        Self {
+            model,
+            scale,
+            meter,
+            upper,
+            lower,
+            weights: function(Level::Weights, &scale.weights),
+            x,
+            y,
+        }
+    }
+
+    /// Gives the follower's prox term its weights at `x`, and says whether they are finite.
+    pub fn weigh(&mut self, x: &[f64], y: &[f64]) -> Outcome<bool> {
+        if !self.model.is_weighted() {
+            return Ok(true);
+        }
+        let weights = self.weights.record(x, y, Wrt::Both)?;
+        self.y.weigh(|k| weights[k]);
+        Ok(weights.iter().all(|weight| weight.is_finite()))
+    }
+
+    /// Adds the gradient of `Σ amountₖ weightₖ(x)` at the last weights to `gradient`.
+    pub fn add_weight_gradient(&mut self, amounts: &[f64], gradient: &mut [f64]) {
+        if let Some((&first, rest)) = amounts.split_first().filter(|_| self.model.is_weighted()) {
+            crate::numerics::vector::add_scaled(
+                gradient,
+                1.0,
+                &self.weights.differentiate(first, rest)[..self.model.nx],
+            );
+        }
+    }
+
+    /// The domain of `w`: y, followed by the follower's multipliers.
+    pub fn follower_domain(&self) -> Domain<'a> {
+        let rows = self.model.lower;
+        self.y
+            .clone()
+            .with_free(rows.inequalities, 0.0)
+            .with_free(rows.equalities, f64::NEG_INFINITY)
+    }
+
+    /// Writes the follower's KKT map `H = (∇y L, -g)` at `(x, w)` to `field`.
+    pub fn field(&mut self, x: &[f64], w: &[f64], field: &mut Vec<f64>) -> Outcome<()> {
+        let (y, multipliers) = w.split_at(self.model.ny);
+        self.lower.record(x, y, Wrt::Both)?;
+        refill(field, self.lower.differentiate(1.0, multipliers)[x.len()..].iter().copied());
+        field.extend(self.lower.values[1..].iter().map(|g| -g));
+        Ok(())
+    }
+
+    /// Writes the gradient of `F + ⟨ν, G⟩ - ⟨H, u⟩` by `(x, w)`, where both levels were last recorded.
+    pub fn lagrangian_gradient(
+        &mut self,
+        nu: &[f64],
+        u: &[f64],
+        gradient: &mut [f64],
+    ) -> Outcome<()> {
+        let (along_y, along_rows) = u.split_at(self.model.ny);
+        let (own, pulled) =
+            (self.upper.differentiate(1.0, nu), self.lower.curvature(along_y, along_rows)?);
+        let (variables, multipliers) = gradient.split_at_mut(own.len());
+        variables
+            .iter_mut()
+            .zip(own.iter().zip(pulled))
+            .for_each(|(g, (own, pulled))| *g = own - pulled);
+        multipliers.iter_mut().zip(&self.lower.slopes[1..]).for_each(|(g, slope)| *g = -slope);
+        Ok(())
+    }
+
+    /// Whether the last evaluations took only a few times the cost of the calls themselves.
+    pub fn is_cheap(&self) -> bool {
+        self.upper.evaluator.work() + self.lower.evaluator.work() < 5 * CALL_WORK
+    }
+
+    /// The leader's objective in the user's units, where its functions were last recorded.
+    pub fn objective(&self, x: &[f64]) -> f64 {
+        (self.upper.values[0] + self.x.value(x)) / self.scale.upper[0]
+    }
+}

@@ -1,0 +1,159 @@
+//! The default solver's settings and entry points.
+
+mod questions;
+
+use crate::Solution;
+use crate::certificate::Tolerance;
+use crate::numerics::budget::Meter;
+use crate::scaled::iterate::Iterate;
+use crate::scaled::scale::Scale;
+use crate::scaled::settings::{Settings, require, settings_methods};
+use crate::search::Search;
+use crate::search::run::Context;
+use crate::search::start::{Path, Start};
+use bilevel_core::internal::{Model, Threads};
+use bilevel_core::{Error, Problem};
+use std::time::Instant;
+
+/// The default budget: far more than the largest benchmark needs.
+const MAX_EVALUATIONS: u64 = 2_000_000;
+
+/// A penalty method that needs no tuning, and certifies its answer.
+///
+/// The method is local. It tries several starts while they are cheap, and returns the best local
+/// minimum that it can certify. The same problem and settings always give the same answer.
+///
+/// ```
+/// # use bilevel_core::Problem;
+/// # use bilevel_solvers::{Solver, Status};
+/// // The follower copies x as far as its bounds allow.
+/// let problem = Problem::new(1, 1)
+///     .upper(|x, y| (x[0] - 3.0).powi(2) + y[0])
+///     .lower(|x, y| (y[0] - x[0]).powi(2))
+///     .y_bounds(0.0, 1.0);
+/// let solution = Solver::new().solve(&problem)?;
+/// assert_eq!(solution.status, Status::Converged);
+/// assert!((solution.x[0] - 3.0).abs() < 1e-5 && solution.y[0] == 1.0);
+/// # Ok::<(), bilevel_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Solver {
+    settings: Settings,
+    tolerance: f64,
+    starts: Option<usize>,
+    threads: Option<usize>,
+    resumed: Option<Iterate>,
+}
+
+impl Default for Solver {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Solver {
+    /// The default settings, with a budget of two million evaluations and no time limit.
+    pub fn new() -> Self {
+        let settings = Settings::new(MAX_EVALUATIONS);
+        Self { settings, tolerance: Tolerance::DEFAULT, starts: None, threads: None, resumed: None }
+    }
+
+    settings_methods!();
+
+    /// Starts from an earlier solution and its multipliers, as in a sweep over a parameter.
+    ///
+    /// The problem must have the same sizes. Only this start is taken, unless [`Self::starts`]
+    /// asks for more.
+    pub fn resume(mut self, solution: &Solution) -> Self {
+        self.resumed = Some(solution.iterate());
+        self.start(&solution.x, &solution.y)
+    }
+
+    /// Takes exactly this many starts: the given point, then seeded ones. By default, further
+    /// starts are taken while they are cheap.
+    pub fn starts(mut self, count: usize) -> Self {
+        self.starts = Some(count);
+        self
+    }
+
+    /// Sets [`Certificate::tolerance`](crate::Certificate::tolerance), between 0 and 1. The
+    /// default is 1e-9.
+    pub fn tolerance(mut self, tolerance: f64) -> Self {
+        self.tolerance = tolerance;
+        self
+    }
+
+    /// Uses at most this many threads, for large matrix products and for separate starts. The
+    /// default is rayon's current pool. The answer does not depend on it.
+    pub fn threads(mut self, count: usize) -> Self {
+        self.threads = Some(count);
+        self
+    }
+
+    /// Solves `problem`.
+    ///
+    /// # Errors
+    /// A mistake in the problem or the settings. Failing to converge is no error: see
+    /// [`Solution::status`].
+    pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
+        let began = Instant::now();
+        let (model, meter, threads) = self.prepare(problem)?;
+        let (mut first, count) = self.first_start(&model)?;
+        let watch = self.settings.watch.begin();
+        let [units, scale] = Scale::or_identity(&model, &meter, &threads)?;
+        if scale.margin > 0.0 {
+            // A loose penalty would push y onto the bounds, where some function is singular.
+            first.path = first.path.and(Some(Path::TIGHT));
+        }
+        let context = Context::new(&model, &units, self.tolerance, &watch, threads);
+        let solution = Search::solve(context, &scale, &meter, first, count)?;
+        let solution =
+            Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
+        watch.print(&solution);
+        Ok(solution)
+    }
+
+    /// Checks the settings and the problem, and starts the clock.
+    fn prepare<'p>(&self, problem: &'p Problem<'p>) -> Result<(Model<'p>, Meter, Threads), Error> {
+        let deadline = Meter::deadline(Instant::now(), self.settings.time_limit);
+        require(
+            self.tolerance > 0.0 && self.tolerance < 1.0,
+            "tolerance",
+            self.tolerance,
+            "between 0 and 1",
+        )?;
+        require(self.starts != Some(0), "starts", 0.0, "at least 1")?;
+        require(self.threads != Some(0), "threads", 0.0, "at least 1")?;
+        let meter = Meter::new(self.settings.max_evaluations, deadline);
+        Ok((self.settings.model(problem)?, meter, Threads::new(self.threads)))
+    }
+
+    /// The first start, and the number of starts if it is fixed.
+    fn first_start(&self, model: &Model) -> Result<(Start, Option<usize>), Error> {
+        let mut iterate = Iterate::new(model, &model.start);
+        let Some(resumed) = &self.resumed else {
+            let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::LOOSE };
+            return Ok((Start { iterate, path: Some(path) }, self.starts));
+        };
+        let (multipliers, duals) =
+            (resumed.v.get(model.start.len()..).unwrap_or(&[]), &resumed.duals);
+        let lengths = [
+            ("the resumed `lower_multipliers`", model.lower.count(), multipliers.len()),
+            ("the resumed `upper_multipliers`", model.upper.count(), duals.constraints.len()),
+            ("the resumed solution's state", iterate.duals.adjoint.len(), duals.adjoint.len()),
+        ];
+        if let Some((what, expected, found)) =
+            lengths.into_iter().find(|(_, expected, found)| expected != found)
+        {
+            return Err(Error::Length { what, expected, found });
+        }
+        // A run that failed may have left multipliers that are not finite; those are no help.
+        let numbers = [multipliers, &duals.adjoint, &duals.constraints, &[duals.penalty]].concat();
+        if numbers.iter().all(|number| number.is_finite()) {
+            iterate.v[model.start.len()..].copy_from_slice(multipliers);
+            iterate.duals = duals.clone();
+        }
+        Ok((Start { iterate, path: None }, self.starts.or(Some(1))))
+    }
+}

@@ -1,0 +1,157 @@
+//! The entry points for questions about a given point or a model.
+
+use super::Solver;
+use crate::analysis::{best_certificate, certified_response, check, leader_term};
+use crate::numerics::budget::settle;
+use crate::report::progress::Watch;
+use crate::scaled::iterate::Iterate;
+use crate::scaled::scale::Scale;
+use crate::search::run::Context;
+use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt, pessimistic};
+use bilevel_core::{Error, Part, Problem};
+
+impl Solver {
+    /// Solves the follower's problem at `x`, from the y of [`Self::start`] if one is given.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::Solver;
+    /// let problem = Problem::new(1, 1).upper(|_, y| y[0]).lower(|x, y| (y[0] - 2.0 * x[0]).powi(2));
+    /// let response = Solver::new().best_response(&problem, &[1.5])?;
+    /// assert!((response.y[0] - 3.0).abs() < 1e-8);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`], or `x` has the wrong length or is not finite.
+    pub fn best_response(&self, problem: &Problem, x: &[f64]) -> Result<BestResponse, Error> {
+        Model::check_sizes(problem)?;
+        let origin = || vec![0.0; problem.ny()];
+        let y = self.settings.start.as_ref().map_or_else(origin, |start| start.1.clone());
+        let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
+        // The question makes sense outside the leader's bounds too.
+        model.start[..x.len()].copy_from_slice(x);
+        model.check_finite(&model.start)?;
+        let ([units, scale], unwatched) =
+            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
+        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads.clone());
+        let mut iterate = Iterate::new(&model, &model.start);
+        let status = settle(certified_response(&context, &mut iterate, scale, &meter))?;
+
+        let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
+        let outputs = |level| {
+            Evaluator::new(&model, level, threads.clone())
+                .record(x, y, Wrt::Neither)
+                .map(<[f64]>::to_vec)
+        };
+        let weights = outputs(Level::Weights)?;
+        let term = |k| weights.get(k).unwrap_or(&1.0) * model.y.group_value(k, y, &mut Vec::new());
+        Ok(BestResponse {
+            y: y.to_vec(),
+            multipliers: multipliers.to_vec(),
+            lower_objective: outputs(Level::Lower)?[0]
+                + (0..model.y.groups().len()).map(term).sum::<f64>(),
+            upper_objective: outputs(Level::Upper)?[0] + leader_term(&model, x),
+            status: status.unwrap_or_else(|halted| halted),
+        })
+    }
+
+    /// The certificate of a point from anywhere, to this solver's tolerance.
+    ///
+    /// A short descent from the point supplies the multipliers, and the point itself is then
+    /// judged unmoved. So `stationarity` is an upper bound, which is tight at a local minimum.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::Solver;
+    /// let problem = Problem::new(1, 1)
+    ///     .upper(|x, y| x[0].powi(2) + (y[0] - 2.0).powi(2))
+    ///     .lower(|x, y| (y[0] - x[0]).powi(2));
+    /// assert!(Solver::new().certify(&problem, &[1.0], &[1.0])?.holds());
+    /// assert!(!Solver::new().certify(&problem, &[0.0], &[2.0])?.is_feasible());
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`], with this point as the start.
+    pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
+        let (model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
+        let given = model.join(x, y)?;
+        let ([units, scale], unwatched) =
+            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
+        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads);
+        match settle(best_certificate(&context, &given, &scale, &meter))? {
+            Ok(certificate) => Ok(certificate),
+            Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0),
+        }
+    }
+
+    /// The largest upper objective over the follower's optimal set at `solution.x`.
+    ///
+    /// If it exceeds `solution.objective`, the solution depends on a friendly follower. The
+    /// leader's constraints play no part, as the follower ignores them.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::Solver;
+    /// // The follower does not care about y[1].
+    /// let problem = Problem::new(1, 2)
+    ///     .upper(|x, y| x[0].powi(2) + y[1])
+    ///     .lower(|x, y| (y[0] - x[0]).powi(2))
+    ///     .y_bounds(-1.0, 1.0);
+    /// let solution = Solver::new().solve(&problem)?;
+    /// let worst = Solver::new().worst_case(&problem, &solution)?;
+    /// assert!((solution.objective + 1.0).abs() < 1e-6 && (worst.objective - 1.0).abs() < 1e-6);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`], or the solution has other sizes than the problem.
+    pub fn worst_case(&self, problem: &Problem, solution: &Solution) -> Result<WorstCase, Error> {
+        let (x, y) = (&solution.x[..], &solution.y[..]);
+        let solver = Solver { resumed: None, ..self.clone() }.start(x, y);
+        let constant = leader_term(&solver.prepare(problem)?.0, x);
+        let opposite = pessimistic(problem, x);
+        let worst = solver.solve(&opposite)?;
+        let local = solver
+            .sample(&opposite, &[Level::Upper])?
+            .iter()
+            .any(|finding| finding.fault == Fault::NotConvex);
+        Ok(WorstCase {
+            y: worst.y,
+            objective: constant - worst.objective,
+            local,
+            status: worst.status,
+        })
+    }
+
+    /// Compares every gradient with differences, and samples the follower for non-convexity.
+    ///
+    /// The points are seeded, and lie in the box or around the start. Each fault of each function
+    /// is reported once. Finding none is evidence, not proof.
+    ///
+    /// ```
+    /// # use bilevel_core::{Part, Problem};
+    /// # use bilevel_solvers::{Fault, Solver};
+    /// let problem = Problem::new(1, 1).upper(|_, y| y[0]).lower(|x, y| (x[0] * y[0]).sin());
+    /// let findings = Solver::new().check(&problem)?;
+    /// assert_eq!((findings[0].fault, findings[0].part), (Fault::NotConvex, Part::Lower));
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn check(&self, problem: &Problem) -> Result<Vec<Finding>, Error> {
+        let mut findings = self.sample(problem, &[Level::Upper, Level::Lower, Level::Weights])?;
+        let follower =
+            |part| matches!(part, Part::Lower | Part::LowerConstraints | Part::LowerEqualities);
+        findings.retain(|finding| finding.fault != Fault::NotConvex || follower(finding.part));
+        Ok(findings)
+    }
+
+    fn sample(&self, problem: &Problem, levels: &[Level]) -> Result<Vec<Finding>, Error> {
+        let (model, meter, threads) = self.prepare(problem)?;
+        check::sample(&model, &meter, &threads, levels)
+    }
+}
