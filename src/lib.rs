@@ -25,8 +25,8 @@
 //! | `ndarray` | what [`Var`] needs when num-dual's `ndarray` feature is on |
 
 pub use bilevel_core::{
-    Bound, Error, Matrix, Part, Problem, Scalar, Var, dot, external, gradient, hessian_vector,
-    matvec, vector,
+    Bound, Error, Matrix, Multipliers, Part, Problem, Scalar, Var, dot, external, gradient,
+    hessian_vector, matvec, vector,
 };
 pub use bilevel_prox as prox;
 pub use bilevel_solvers::{

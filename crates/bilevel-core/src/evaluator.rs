@@ -1,9 +1,9 @@
 //! Values and derivatives of one level's closures, as plain numbers.
 
-use crate::Error;
 use crate::ad::{Recording, Wrt};
 use crate::model::{Level, Model, Rows};
 use crate::threads::Threads;
+use crate::{Error, Multipliers, Var};
 
 /// The relative step of a second-order difference, near the cube root of machine precision.
 const DIFFERENCE_STEP: f64 = 1e-5;
@@ -53,6 +53,9 @@ impl<'m> Evaluator<'m> {
     }
 
     /// Runs the closures, and returns their outputs, which may be NaN.
+    ///
+    /// The multipliers that they take, if any, follow y and count as a part of it. If they are left
+    /// out, each is the constant 1.
     pub fn record(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Result<&[f64], Error> {
         let found = self.run(x, y, wrt)?;
         for ((part, _, expected), found) in self.model.closures(self.level).into_iter().zip(found) {
@@ -131,7 +134,7 @@ impl<'m> Evaluator<'m> {
     /// Takes two steps to one side, so as to stay within the bounds if either side allows that.
     fn difference(&mut self, direction: &[f64], shift: &[f64]) -> Result<&[f64], Error> {
         let model = self.model;
-        let fixed = model.nx + model.ny - direction.len();
+        let fixed = self.recording.point().count() - direction.len();
         let moving = || self.recording.point().enumerate().skip(fixed).zip(direction);
         let size = |i: usize, v: f64| v.abs().max(self.sizes.get(i).copied().unwrap_or(1.0));
         let speed = moving().fold(0.0, |top: f64, ((i, v), d)| top.max(d.abs() / size(i, v)));
@@ -173,12 +176,17 @@ impl<'m> Evaluator<'m> {
         let closures = self.model.closures(self.level);
         let mut culprit = closures[0].0;
         self.wrt = wrt;
-        let counts = self.recording.record((x, y), wrt, |x, y, outputs| {
+        let (model, prices) = (self.model, self.model.prices(self.level));
+        let ones = vec![Var::from(1.0); if y.len() == model.ny { prices } else { 0 }];
+        let counts = self.recording.record((x, y), wrt, |x, w, outputs| {
+            let (y, given) = w.split_at(model.ny);
+            let all = if given.is_empty() { &ones } else { given };
+            let (constraints, equalities) = all.split_at(model.lower.inequalities.min(prices));
             let mut counts = [0; 3];
             for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
                 let Some(closure) = closure else { continue };
                 let before = outputs.len();
-                closure(x, y, outputs);
+                closure(x, y, Multipliers { constraints, equalities }, outputs);
                 (culprit, *count) = (part, outputs.len() - before);
                 if Recording::misuse_so_far(&outputs[before..]).is_some() {
                     break;

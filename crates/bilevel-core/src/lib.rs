@@ -14,7 +14,7 @@ mod threads;
 pub use ad::{Scalar, Var, dot, external, gradient, hessian_vector, matvec, vector};
 pub use error::{Error, Part};
 pub use matrix::Matrix;
-pub use problem::{Bound, Problem};
+pub use problem::{Bound, Multipliers, Problem};
 
 /// What `bilevel-solvers` builds on. None of it is part of the stable interface.
 #[doc(hidden)]

@@ -77,8 +77,10 @@ impl<'p> Model<'p> {
 
         let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
         model.project(&mut point);
-        let count = |level| Evaluator::new(&model, level, Threads::One).count(&point);
-        [model.upper, model.lower] = [count(Level::Upper)?, count(Level::Lower)?];
+        let count = |model: &Model, level| Evaluator::new(model, level, Threads::One).count(&point);
+        // The leader's closures may index the follower's multipliers, so those are counted first.
+        model.lower = count(&model, Level::Lower)?;
+        model.upper = count(&model, Level::Upper)?;
         if let Err(error) = model.check_finite(&point) {
             model.inset(&mut point);
             let rescued =
@@ -127,9 +129,13 @@ impl<'p> Model<'p> {
         self.y.prox(0.0, y);
     }
 
-    /// The bounds of entry `i` of a point.
+    /// The bounds of entry `i` of a point, which the follower's multipliers may follow.
     #[inline]
     pub fn bounds(&self, i: usize) -> (f64, f64) {
+        if let Some(row) = i.checked_sub(self.nx + self.ny) {
+            let low = if row < self.lower.inequalities { 0.0 } else { f64::NEG_INFINITY };
+            return (low, f64::INFINITY);
+        }
         let (term, i) = if i < self.nx { (&self.x, i) } else { (&self.y, i - self.nx) };
         (term.low[i], term.high[i])
     }
@@ -137,6 +143,16 @@ impl<'p> Model<'p> {
     /// Whether the leader weighs the follower's prox term.
     pub fn is_weighted(&self) -> bool {
         self.problem.follower.weights.is_some()
+    }
+
+    /// Whether some closure of the leader takes the follower's multipliers.
+    pub fn is_priced(&self) -> bool {
+        self.problem.leader.priced.contains(&true)
+    }
+
+    /// How many of the follower's multipliers the closures of `level` take, after x and y.
+    pub fn prices(&self, level: Level) -> usize {
+        if level == Level::Upper && self.is_priced() { self.lower.count() } else { 0 }
     }
 
     /// The closures of `level`, each with the number of entries that it must return.

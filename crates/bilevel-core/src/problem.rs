@@ -6,7 +6,20 @@ use std::fmt;
 use std::sync::Arc;
 
 /// A closure that appends its results to its last argument.
-pub(crate) type Function<'a> = Arc<dyn Fn(&[Var], &[Var], &mut Vec<Var>) + Send + Sync + 'a>;
+pub(crate) type Function<'a> =
+    Arc<dyn Fn(&[Var], &[Var], Multipliers<'_>, &mut Vec<Var>) + Send + Sync + 'a>;
+
+/// The follower's multipliers, for the Lagrangian `lower + multipliers · rows`, in the user's units.
+///
+/// See [`Problem::upper_with_multipliers`].
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Multipliers<'m> {
+    /// One for each of `lower_constraints`. They are never negative.
+    pub constraints: &'m [Var],
+    /// One for each of `lower_equalities`.
+    pub equalities: &'m [Var],
+}
 
 /// One side of a box: an `f64` for all entries, or a vector with one for each.
 #[derive(Clone, Debug)]
@@ -54,6 +67,8 @@ pub(crate) struct Player<'a> {
     pub len: usize,
     /// The objective, the inequalities and the equalities.
     pub functions: [Option<Function<'a>>; 3],
+    /// Which of them read the follower's multipliers.
+    pub priced: [bool; 3],
     pub bounds: [Bound; 2],
     pub prox: Option<Arc<dyn Prox<f64> + 'a>>,
     /// The entries that each copy of the prox term acts on; without groups, one copy takes all.
@@ -92,7 +107,26 @@ pub struct Problem<'a> {
 fn many<'a, R: IntoIterator<Item = Var>>(
     function: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
 ) -> Option<Function<'a>> {
-    Some(Arc::new(move |x, y, out| out.extend(function(x, y))))
+    Some(Arc::new(move |x, y, _, out| out.extend(function(x, y))))
+}
+
+impl<'a> Player<'a> {
+    fn set<R: IntoIterator<Item = Var>>(
+        &mut self,
+        k: usize,
+        function: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) {
+        (self.functions[k], self.priced[k]) = (many(function), false);
+    }
+
+    fn set_priced<R: IntoIterator<Item = Var>>(
+        &mut self,
+        k: usize,
+        function: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
+    ) {
+        self.functions[k] = Some(Arc::new(move |x, y, m, out| out.extend(function(x, y, m))));
+        self.priced[k] = true;
+    }
 }
 
 impl<'a> Problem<'a> {
@@ -104,6 +138,7 @@ impl<'a> Problem<'a> {
         let player = |len| Player {
             len,
             functions: [None, None, None],
+            priced: [false; 3],
             bounds: [f64::NEG_INFINITY.into(), f64::INFINITY.into()],
             prox: None,
             groups: None,
@@ -124,13 +159,13 @@ impl<'a> Problem<'a> {
 
     /// The objective that the leader minimises.
     pub fn upper(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.leader.functions[0] = many(move |x, y| [objective(x, y)]);
+        self.leader.set(0, move |x, y| [objective(x, y)]);
         self
     }
 
     /// The objective that the follower minimises, convex in `y`.
     pub fn lower(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.follower.functions[0] = many(move |x, y| [objective(x, y)]);
+        self.follower.set(0, move |x, y| [objective(x, y)]);
         self
     }
 
@@ -139,7 +174,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.functions[1] = many(rows);
+        self.leader.set(1, rows);
         self
     }
 
@@ -148,7 +183,46 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.functions[2] = many(rows);
+        self.leader.set(2, rows);
+        self
+    }
+
+    /// As [`Self::upper`], which it replaces, for a leader who is paid the follower's multipliers.
+    ///
+    /// If the follower has many multipliers, the ones best for the leader count.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// // A firm with a cost of 20 bids x. The multiplier of `demand - supply` is the price.
+    /// let problem = Problem::new(1, 2)
+    ///     .upper_with_multipliers(|_, y, m| (20.0 - m.equalities[0]) * y[0])
+    ///     .lower(|x, y| x[0] * y[0] + 45.0 * y[1])
+    ///     .lower_equalities(|_, y| [100.0 - y[0] - y[1]])
+    ///     .y_bounds(0.0, [70.0, 200.0]);
+    /// ```
+    pub fn upper_with_multipliers(
+        mut self,
+        objective: impl Fn(&[Var], &[Var], Multipliers<'_>) -> Var + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.set_priced(0, move |x, y, m| [objective(x, y, m)]);
+        self
+    }
+
+    /// As [`Self::upper_constraints`], which it replaces, with the follower's multipliers.
+    pub fn upper_constraints_with_multipliers<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.set_priced(1, rows);
+        self
+    }
+
+    /// As [`Self::upper_equalities`], which it replaces, with the follower's multipliers.
+    pub fn upper_equalities_with_multipliers<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.set_priced(2, rows);
         self
     }
 
@@ -157,7 +231,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.functions[1] = many(rows);
+        self.follower.set(1, rows);
         self
     }
 
@@ -166,7 +240,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.functions[2] = many(rows);
+        self.follower.set(2, rows);
         self
     }
 
@@ -228,13 +302,14 @@ impl<'a> Problem<'a> {
 /// The problem of finding the follower's solution at `x` that is worst for the leader.
 pub fn pessimistic<'a>(problem: &Problem<'a>, x: &[f64]) -> Problem<'a> {
     let negated = problem.leader.functions[0].clone().map(|objective| -> Function<'a> {
-        Arc::new(move |x, y, out| {
-            objective(x, y, out);
+        Arc::new(move |x, y, m, out| {
+            objective(x, y, m, out);
             out[0] = -out[0];
         })
     });
     let mut pessimistic = problem.clone().x_bounds(x, x);
     (pessimistic.leader.functions, pessimistic.leader.prox) = ([negated, None, None], None);
+    pessimistic.leader.priced[1..].fill(false);
     pessimistic
 }
 

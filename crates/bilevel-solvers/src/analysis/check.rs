@@ -28,8 +28,13 @@ pub(crate) fn sample(
         let (mut evaluator, mut reported) =
             (Evaluator::new(model, level, threads.clone()), std::collections::HashSet::new());
         for index in 1..=SAMPLES {
-            let [from, mut to] =
-                [index, index + SAMPLES].map(|index| sample_point(model, &scale, index));
+            let [from, mut to] = [index, index + SAMPLES].map(|index| {
+                let (mut point, mut random) =
+                    (sample_point(model, &scale, index), fastrand::Rng::with_seed(!index as u64));
+                let prices = Scale::price_units(&scale.lower).take(model.prices(level));
+                point.extend(prices.map(|unit| unit * (0.5 + random.f64())));
+                point
+            });
             let mut faults = wrong_slopes(&mut evaluator, model, &from, &to)?;
             to[..model.nx].copy_from_slice(&from[..model.nx]);
             // Short segments see local bumps that long ones average out.
@@ -44,7 +49,7 @@ pub(crate) fn sample(
                 faults.into_iter().filter(|&(output, fault)| reported.insert((output, fault as u8)))
             {
                 let ((part, index), (x, y)) =
-                    (model.locate(level, output), from.split_at(model.nx));
+                    (model.locate(level, output), from[..model.nx + model.ny].split_at(model.nx));
                 findings.push(Finding { fault, part, index, x: x.to_vec(), y: y.to_vec() });
             }
         }

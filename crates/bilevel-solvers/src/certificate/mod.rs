@@ -53,7 +53,7 @@ pub(crate) fn without_gap(
     let (mut field, mut scratch) = (Vec::new(), Vec::new());
     oracle.weigh(x, y)?;
     oracle.field(x, w, &mut field)?;
-    oracle.upper.record(x, y, Wrt::Both)?;
+    oracle.record_upper(x, w, Wrt::Both)?;
 
     // Every candidate for the worst constraint: its scaled violation, and its description.
     let mut worst = (limits.feasibility, None);

@@ -15,6 +15,7 @@ pub(super) fn check_form(method: &'static str, model: &Model) -> Result<(), Erro
         (model.upper.inequalities > 0, "`upper_constraints`"),
         (model.upper.equalities > 0, "`upper_equalities`"),
         (model.lower.equalities > 0, "`lower_equalities`"),
+        (model.is_priced(), "a leader who takes the follower's multipliers"),
         (model.is_weighted(), "a prox term whose weight depends on x"),
     ];
     match features.into_iter().find(|(present, _)| *present) {

@@ -2,9 +2,10 @@
 
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::domain::Domain;
-use crate::numerics::vector::refill;
+use crate::numerics::vector::{add_scaled, refill};
 use crate::scaled::scale::Scale;
 use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use std::borrow::Cow;
 
 /// What one call costs before it does any arithmetic, in multiply-adds.
 const CALL_WORK: usize = 1500;
@@ -20,7 +21,9 @@ const COLUMN_BATCH: usize = 32;
 pub(crate) struct Function<'a> {
     evaluator: Evaluator<'a>,
     level: Level,
-    units: &'a [f64],
+    /// The units of x, y, and any multipliers that it takes, and how many were last recorded.
+    units: Cow<'a, [f64]>,
+    inputs: usize,
     factors: &'a [f64],
     meter: &'a Meter,
     buffers: [Vec<f64>; 2],
@@ -45,7 +48,8 @@ impl Function<'_> {
         }
         let [user_x, user_y] = &mut self.buffers;
         refill(user_x, scaled(x, &self.units[..x.len()]));
-        refill(user_y, scaled(y, self.units));
+        self.inputs = x.len() + y.len();
+        refill(user_y, scaled(y, &self.units[..self.inputs]));
         refill(&mut self.values, scaled(self.evaluator.record(user_x, user_y, wrt)?, self.factors));
         self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + self.evaluator.work());
         Ok(&self.values)
@@ -55,7 +59,10 @@ impl Function<'_> {
     pub fn differentiate(&mut self, first: f64, rest: &[f64]) -> &[f64] {
         let weights = &mut self.buffers[0];
         refill(weights, [first].iter().chain(rest).zip(self.factors).map(|(w, factor)| w * factor));
-        refill(&mut self.gradient, scaled(self.evaluator.gradient(weights), self.units));
+        refill(
+            &mut self.gradient,
+            scaled(self.evaluator.gradient(weights), &self.units[..self.inputs]),
+        );
         self.meter.add_work(self.evaluator.work());
         &self.gradient
     }
@@ -67,11 +74,14 @@ impl Function<'_> {
         let [shift, along] = &mut self.buffers;
         refill(shift, [0.0].iter().chain(pull).zip(self.factors).map(|(w, factor)| -w * factor));
         refill(along, std::iter::repeat_n(0.0, self.gradient.len() - direction.len()));
-        along.extend(scaled(direction, self.units));
+        along.extend(scaled(direction, &self.units[..self.inputs]));
         self.slopes.resize(self.values.len(), 0.0);
         refill(
             &mut self.change,
-            scaled(self.evaluator.curvature(along, shift, &mut self.slopes)?, self.units),
+            scaled(
+                self.evaluator.curvature(along, shift, &mut self.slopes)?,
+                &self.units[..self.inputs],
+            ),
         );
         self.slopes.iter_mut().zip(self.factors).for_each(|(slope, factor)| *slope *= factor);
         self.meter.add_work(CALL_WORK + ENTRY_WORK * self.units.len() + 2 * self.evaluator.work());
@@ -80,7 +90,7 @@ impl Function<'_> {
 
     /// For each of `variables`, the last gradient's change along it, then the constraints' slopes.
     pub fn hessian_columns(&mut self, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
-        let units = &self.units[self.units.len() - self.gradient.len()..];
+        let units = &self.units[self.inputs - self.gradient.len()..self.inputs];
         let height = units.len() + self.values.len() - 1;
         for (variables, columns) in
             variables.chunks(COLUMN_BATCH).zip(columns.chunks_mut(COLUMN_BATCH * height))
@@ -129,7 +139,8 @@ impl<'a> Oracle<'a> {
             Function {
                 evaluator,
                 level,
-                units,
+                units: Cow::Borrowed(units),
+                inputs: 0,
                 factors,
                 meter,
                 buffers,
@@ -143,8 +154,11 @@ impl<'a> Oracle<'a> {
         let mut y = Domain::of(&model.y, &units[model.nx..], scale.margin);
         x.weigh(|_| scale.upper[0]);
         y.weigh(|_| scale.lower[0]);
-        let (upper, lower) =
+        let (mut upper, lower) =
             (function(Level::Upper, &scale.upper), function(Level::Lower, &scale.lower));
+        if model.is_priced() {
+            upper.units.to_mut().extend(Scale::price_units(&scale.lower));
+        }
         Self {
             model,
             scale,
@@ -155,6 +169,11 @@ impl<'a> Oracle<'a> {
             x,
             y,
         }
+    }
+
+    /// Records the leader's functions at `(x, w)`, of which they may not take the multipliers.
+    pub fn record_upper(&mut self, x: &[f64], w: &[f64], wrt: Wrt) -> Outcome<&[f64]> {
+        self.upper.record(x, &w[..self.model.ny + self.model.prices(Level::Upper)], wrt)
     }
 
     /// Gives the follower's prox term its weights at `x`, and says whether they are finite.
@@ -170,11 +189,7 @@ impl<'a> Oracle<'a> {
     /// Adds the gradient of `Σ amountₖ weightₖ(x)` at the last weights to `gradient`.
     pub fn add_weight_gradient(&mut self, amounts: &[f64], gradient: &mut [f64]) {
         if let Some((&first, rest)) = amounts.split_first().filter(|_| self.model.is_weighted()) {
-            crate::numerics::vector::add_scaled(
-                gradient,
-                1.0,
-                &self.weights.differentiate(first, rest)[..self.model.nx],
-            );
+            add_scaled(gradient, 1.0, &self.weights.differentiate(first, rest)[..self.model.nx]);
         }
     }
 
@@ -206,12 +221,13 @@ impl<'a> Oracle<'a> {
         let (along_y, along_rows) = u.split_at(self.model.ny);
         let (own, pulled) =
             (self.upper.differentiate(1.0, nu), self.lower.curvature(along_y, along_rows)?);
-        let (variables, multipliers) = gradient.split_at_mut(own.len());
+        let (variables, multipliers) = gradient.split_at_mut(self.model.nx + self.model.ny);
         variables
             .iter_mut()
             .zip(own.iter().zip(pulled))
             .for_each(|(g, (own, pulled))| *g = own - pulled);
         multipliers.iter_mut().zip(&self.lower.slopes[1..]).for_each(|(g, slope)| *g = -slope);
+        add_scaled(multipliers, 1.0, &own[variables.len()..]);
         Ok(())
     }
 

@@ -42,7 +42,7 @@ impl Solver {
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
         let outputs = |level| {
             Evaluator::new(&model, level, threads.clone())
-                .record(x, y, Wrt::Neither)
+                .record(x, &iterate.v[model.nx..][..model.ny + model.prices(level)], Wrt::Neither)
                 .map(<[f64]>::to_vec)
         };
         let weights = outputs(Level::Weights)?;

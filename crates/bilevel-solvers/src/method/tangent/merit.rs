@@ -125,7 +125,7 @@ impl<'o, 'a> Merit<'o, 'a> {
         self.oracle.weigh(x, y)?;
         self.oracle.field(x, w, rows)?;
         self.reweigh(rows);
-        rows.extend(&self.oracle.upper.record(x, y, Wrt::Both)?[1..]);
+        rows.extend(&self.oracle.record_upper(x, w, Wrt::Both)?[1..]);
         Ok(())
     }
 

@@ -235,7 +235,8 @@ fn is_real_descent(oracle: &mut Oracle, anchor: &[f64], v: &mut [f64]) -> Outcom
         return Ok(false);
     }
     let still_far = max_abs(x.iter().chain(&w[..ny])) > 10.0 * reach / FENCE;
-    let before = oracle.upper.record(&anchor[..nx], &anchor[nx..nx + ny], Wrt::Neither)?[0];
-    let after = oracle.upper.record(x, &w[..ny], Wrt::Neither)?;
-    Ok(still_far && after[0] < before && violation(oracle.model.upper, after) <= NEARLY_MET)
+    let before = oracle.record_upper(&anchor[..nx], &anchor[nx..], Wrt::Neither)?[0];
+    let rows = oracle.model.upper;
+    let after = oracle.record_upper(x, w, Wrt::Neither)?;
+    Ok(still_far && after[0] < before && violation(rows, after) <= NEARLY_MET)
 }

@@ -3,7 +3,7 @@
 //! They come from differences over a finite distance. Derivatives alone would vanish at a flat
 //! minimum such as that of `y⁴`, and values would count an added constant.
 
-use super::{PROBES, probe};
+use super::{PROBES, Scale, probe};
 use crate::numerics::budget::Outcome;
 use crate::scaled::oracle::Oracle;
 use bilevel_core::internal::Wrt;
@@ -15,15 +15,19 @@ const REACH: [f64; 2] = [0.25, 2.0];
 /// entries, with their change over a unit distance, have a mean square of 1.
 pub(super) fn measure(oracle: &mut Oracle, point: &[f64]) -> Outcome<[Vec<f64>; 2]> {
     let (nx, domain) = (oracle.model.nx, oracle.x.clone().join(&oracle.y));
-    let mut factors = [Vec::new(), Vec::new()];
-    // The follower only cares about its gradient in y.
+    let (mut factors, mut prices) = ([Vec::new(), Vec::new()], Vec::new());
+    // The follower only cares about its gradient in y. It comes first, since its factors give the
+    // size of the multipliers that a leader may take.
     for ((function, skip), factors) in
-        [(&mut oracle.upper, 0), (&mut oracle.lower, nx)].into_iter().zip(&mut factors)
+        [(&mut oracle.upper, 0), (&mut oracle.lower, nx)].into_iter().zip(&mut factors).rev()
     {
         let mut random = fastrand::Rng::with_seed(1);
         let mut sample = |v: &[f64]| -> Outcome<[Vec<f64>; 2]> {
-            let rows = function.record(&v[..nx], &v[nx..], Wrt::Both)?[1..].to_vec();
-            Ok([function.differentiate(1.0, &[])[skip..].to_vec(), rows])
+            let rows =
+                function.record(&v[..nx], &[&v[nx..], &prices].concat(), Wrt::Both)?[1..].to_vec();
+            let mut gradient = function.differentiate(1.0, &[])[skip..].to_vec();
+            gradient[v.len() - skip..].iter_mut().zip(&prices).for_each(|(g, price)| *g *= price);
+            Ok([gradient, rows])
         };
         let mut centre = point.to_vec();
         let mut here = sample(&centre)?;
@@ -91,6 +95,9 @@ pub(super) fn measure(oracle: &mut Oracle, point: &[f64]) -> Outcome<[Vec<f64>; 
                 let size = function.values[i].abs().max(function.slopes[i].abs());
                 *factor = if i > 0 && size.is_normal() { size.recip() } else { 1.0 };
             }
+        }
+        if oracle.model.is_priced() {
+            prices = Scale::price_units(factors).collect();
         }
     }
     Ok(factors)

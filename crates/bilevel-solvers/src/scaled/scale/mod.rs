@@ -141,6 +141,11 @@ impl Scale {
             .for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
     }
 
+    /// The units of the follower's multipliers, given the factors on its functions.
+    pub fn price_units(lower: &[f64]) -> impl Iterator<Item = f64> {
+        lower[1..].iter().map(|row| row / lower[0])
+    }
+
     /// An iterate in the user's units, in these.
     pub fn scaled(&self, iterate: &Iterate) -> Iterate {
         let mut scaled = iterate.clone();
@@ -157,8 +162,7 @@ impl Scale {
             values.iter_mut().zip(units).for_each(|(value, unit)| *value = apply(*value, unit));
         };
         let (upper, lower) = (self.upper[0], self.lower[0]);
-        let w_units =
-            || self.units.iter().copied().chain(self.lower[1..].iter().map(|row| row / lower));
+        let w_units = || self.units.iter().copied().chain(Self::price_units(&self.lower));
         let nx = iterate.v.len() - iterate.duals.adjoint.len();
         each(&mut iterate.v, &mut w_units());
         each(&mut iterate.duals.adjoint, &mut w_units().skip(nx).map(|unit| unit * lower / upper));
