@@ -1,12 +1,15 @@
 //! Values and derivatives of one level's closures, as plain numbers.
 
-use crate::ad::{Recording, Wrt};
+use crate::ad::{Degree, Recording, Sparse, Wrt};
 use crate::model::{Level, Model, Rows};
 use crate::threads::Threads;
 use crate::{Error, Multipliers, Var};
 
 /// The relative step of a second-order difference, near the cube root of machine precision.
 const DIFFERENCE_STEP: f64 = 1e-5;
+
+/// The most entries of sparse derivatives: 256 MiB of them.
+const MAX_ENTRIES: usize = 1 << 24;
 
 /// Evaluates one level at a point, then gives any number of derivatives there.
 ///
@@ -81,6 +84,30 @@ impl<'m> Evaluator<'m> {
     /// The cost of one derivative at the last point, in multiply-adds, roughly.
     pub fn work(&self) -> usize {
         self.recording.work()
+    }
+
+    /// The part of [`Self::work`] that goes into products with dense matrices.
+    pub fn dense_work(&self) -> usize {
+        self.recording.dense_work()
+    }
+
+    /// The degree of each output. It holds at every point, unless the closures have state, or read
+    /// the values of their variables on other threads.
+    pub fn degrees(&self) -> Vec<Degree> {
+        self.recording.degrees()
+    }
+
+    /// Writes the constraints' Jacobian, and the Hessian that belongs to the last gradient.
+    ///
+    /// There are none behind `external` or an operator, or if they would take too much memory.
+    pub fn sparse(&mut self, sparse: &mut Sparse) -> Option<()> {
+        self.recording.sparse(true, MAX_ENTRIES, sparse)
+    }
+
+    /// As [`Self::sparse`], with every link multiplied out.
+    pub fn multiplied_out(&mut self) -> Option<Sparse> {
+        let mut sparse = Sparse::default();
+        self.recording.sparse(false, MAX_ENTRIES, &mut sparse).map(|()| sparse)
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ`. Missing weights are zero.

@@ -19,7 +19,7 @@ pub use problem::{Bound, Multipliers, Problem};
 /// What `bilevel-solvers` builds on. None of it is part of the stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::ad::Wrt;
+    pub use crate::ad::{Degree, Entry, Sparse, Wrt};
     pub use crate::evaluator::Evaluator;
     pub use crate::matrix::inner;
     pub use crate::model::{Level, Model, Rows};

@@ -6,7 +6,7 @@ use faer::sparse::linalg::matmul::{dense_sparse_matmul, sparse_dense_matmul};
 use faer::sparse::{SparseColMat, Triplet};
 use faer::{Accum, ColRef, Conj, Mat, MatMut, MatRef, Par, RowRef};
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// Entries from which a dense product repays waking other threads.
 const PARALLEL_ENTRIES: usize = 1 << 20;
@@ -20,8 +20,12 @@ type Apply = Box<dyn Fn(&[f64], &mut [f64]) + Send + Sync>;
 
 enum Storage {
     Dense(Mat<f64>),
-    Sparse(SparseColMat<u32, f64>),
-    Operator { forward: Apply, adjoint: Apply },
+    /// With its transpose, once rows are asked for.
+    Sparse(SparseColMat<u32, f64>, OnceLock<SparseColMat<u32, f64>>),
+    Operator {
+        forward: Apply,
+        adjoint: Apply,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,7 +80,7 @@ impl Matrix {
         let triplets = entries.iter().map(triplet).collect::<Result<Vec<_>, _>>()?;
         let sparse =
             SparseColMat::try_new_from_triplets(rows, cols, &triplets).map_err(|_| too_large())?;
-        Ok(Self { rows, cols, storage: Arc::new(Storage::Sparse(sparse)) })
+        Ok(Self { rows, cols, storage: Arc::new(Storage::Sparse(sparse, OnceLock::new())) })
     }
 
     /// A linear map that is never stored, such as a convolution.
@@ -107,6 +111,30 @@ impl Matrix {
         matches!(*self.storage, Storage::Dense(_))
     }
 
+    pub(crate) fn is_operator(&self) -> bool {
+        matches!(*self.storage, Storage::Operator { .. })
+    }
+
+    /// Visits the column and value of each nonzero that is stored in this `row`.
+    #[inline]
+    pub(crate) fn visit_row(&self, row: usize, mut visit: impl FnMut(usize, f64)) {
+        let nonzero = |(col, &entry): (usize, &f64)| {
+            if entry != 0.0 {
+                visit(col, entry);
+            }
+        };
+        match &*self.storage {
+            Storage::Dense(dense) => dense.row(row).iter().enumerate().for_each(nonzero),
+            Storage::Sparse(sparse, transpose) => {
+                let by_rows = transpose.get_or_init(|| {
+                    sparse.transpose().to_col_major().expect("a copy of a matrix fits in memory")
+                });
+                by_rows.row_idx_of_col(row).zip(by_rows.val_of_col(row)).for_each(nonzero);
+            }
+            Storage::Operator { .. } => {}
+        }
+    }
+
     pub(crate) fn shares_entries(&self, other: &Matrix) -> bool {
         Arc::ptr_eq(&self.storage, &other.storage)
     }
@@ -115,7 +143,7 @@ impl Matrix {
     pub(crate) fn work(&self) -> usize {
         match &*self.storage {
             Storage::Dense(_) => self.rows * self.cols,
-            Storage::Sparse(sparse) => 8 * sparse.val().len(),
+            Storage::Sparse(sparse, _) => 8 * sparse.val().len(),
             Storage::Operator { .. } => 16 * (self.rows + self.cols),
         }
     }
@@ -152,10 +180,10 @@ impl Matrix {
                 let left = if side == Side::Forward { dense.as_ref() } else { dense.transpose() };
                 dense_product(target, left, right, threads);
             }
-            (Storage::Sparse(sparse), Side::Forward) => {
+            (Storage::Sparse(sparse, _), Side::Forward) => {
                 sparse_dense_matmul(target, Accum::Add, sparse.as_ref(), right, 1.0, Par::Seq);
             }
-            (Storage::Sparse(sparse), Side::Adjoint) => {
+            (Storage::Sparse(sparse, _), Side::Adjoint) => {
                 let (target, left) = (target.transpose_mut(), right.transpose());
                 dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
             }

@@ -1,6 +1,7 @@
 //! The elementary functions of [`Var`], each with its first two derivatives.
 
 use super::Var;
+use super::degree::Degree;
 use super::softplus::softplus;
 use super::tape::FOREIGN;
 use std::f64::consts::{LN_2, LN_10};
@@ -28,7 +29,7 @@ macro_rules! predicates {
         #[doc = concat!("As [`f64::", stringify!($name), "`].")]
         #[inline]
         pub fn $name(self) -> bool {
-            self.value.$name()
+            self.value().$name()
         }
     )*};
 }
@@ -39,7 +40,7 @@ macro_rules! steps {
         #[doc = concat!("As [`f64::", stringify!($name), "`]. The result is a constant.")]
         #[inline]
         pub fn $name(self) -> Var {
-            Var::constant(self.value.$name())
+            Var::constant(self.value().$name())
         }
     )*};
 }
@@ -96,12 +97,12 @@ impl Var {
     pub fn powi(self, n: i32) -> Var {
         let (x, p) = (self.value, f64::from(n));
         let power = |less: i32| x.powi(n.saturating_sub(less));
-        self.chain(match n {
-            0 => (1.0, 0.0, 0.0),
-            1 => (x, 1.0, 0.0),
-            2 => (x * x, 2.0 * x, 2.0),
-            _ => (power(0), p * power(1), p * (p - 1.0) * power(2)),
-        })
+        match n {
+            0 => self.polynomial(Degree::Linear, (1.0, 0.0, 0.0)),
+            1 => self,
+            2 => self.polynomial(Degree::Quadratic, (x * x, 2.0 * x, 2.0)),
+            _ => self.chain((power(0), p * power(1), p * (p - 1.0) * power(2))),
+        }
     }
 
     /// As [`f64::powf`]. The exponent may be a `Var` too.
@@ -112,8 +113,12 @@ impl Var {
         if !exponent.is_constant() && x != 0.0 {
             return (exponent * self.ln()).exp().with_value(x.powf(p));
         }
+        // At zero, the exponent's own slope is dropped.
+        let p = exponent.value();
         if self.is_constant() {
             return Var::constant(x.powf(p));
+        } else if p == 1.0 || p == 2.0 {
+            return self.powi(p as i32);
         }
         // A zero factor wins over the infinite power of zero beside it.
         let term =
@@ -134,14 +139,15 @@ impl Var {
     /// As [`f64::atan2`].
     pub fn atan2(self, other: impl Into<Var>) -> Var {
         let (y, x) = (self, other.into());
-        let angle = if x.value.abs() >= y.value.abs() { (y / x).atan() } else { -(x / y).atan() };
+        let angle =
+            if x.value().abs() >= y.value().abs() { (y / x).atan() } else { -(x / y).atan() };
         angle.with_value(y.value.atan2(x.value))
     }
 
     /// As [`f64::hypot`]. Its gradient at the origin is zero.
     pub fn hypot(self, other: impl Into<Var>) -> Var {
         let other = other.into();
-        let length = self.value.hypot(other.value);
+        let length = self.value().hypot(other.value());
         if length == 0.0 {
             return (self + other) * 0.0;
         }
@@ -159,14 +165,14 @@ impl Var {
     #[inline]
     pub fn max(self, other: impl Into<Var>) -> Var {
         let other = other.into();
-        self.unless(other.value > self.value, other)
+        self.unless(other > self, other)
     }
 
     /// As [`f64::min`]. A tie takes the derivative of `self`.
     #[inline]
     pub fn min(self, other: impl Into<Var>) -> Var {
         let other = other.into();
-        self.unless(other.value < self.value, other)
+        self.unless(other < self, other)
     }
 
     /// As [`f64::clamp`], but crossed limits give `high` and no panic.
@@ -183,7 +189,7 @@ impl Var {
     /// Skips a NaN as `f64` does, but never one that marks a misuse.
     #[inline]
     fn unless(self, beaten: bool, other: Var) -> Var {
-        let marks = |var: Var| var.is_nan() && var.epoch == FOREIGN;
+        let marks = |var: Var| var.is_nan() && var.epoch() == FOREIGN;
         let replace = beaten || self.is_nan() || marks(other);
         if replace && !marks(self) { other } else { self }
     }

@@ -7,20 +7,25 @@
 //! Only steps that join several slots of the tape are written. A `Var` carries the derivatives of
 //! whatever has been done to one slot alone, so a sum of element-wise terms is a single step.
 
+mod degree;
 mod functions;
+mod graph;
 mod lanes;
 mod memo;
 mod operators;
 mod recording;
 mod softplus;
+mod sparse;
 mod sweep;
 mod tape;
 mod traits;
 mod var;
 pub mod vector;
 
+pub use degree::Degree;
 pub(crate) use recording::Recording;
 pub use recording::{Wrt, gradient, hessian_vector};
+pub use sparse::{Entry, Sparse};
 pub(crate) use tape::Misuse;
 pub use var::{Scalar, Var};
 pub use vector::{dot, external, matvec};

@@ -1,36 +1,52 @@
 //! Arithmetic on [`Var`]: with `f64` on either side, on references, and over iterators.
 
 use super::Var;
+use super::degree::Degree::{Linear, Other};
+use super::var::Form;
 use super::{tape, vector};
 use std::iter::{Product, Sum};
 use std::ops::*;
 
 #[inline(always)]
 fn add(a: Var, b: Var) -> Var {
-    Var::combine(a, b, a.value + b.value, [1.0, 1.0], [0.0; 3])
+    Var::combine(a, b, Form(Linear, Linear, false), a.value + b.value, [1.0, 1.0], [0.0; 3])
 }
 
 #[inline(always)]
 fn sub(a: Var, b: Var) -> Var {
-    Var::combine(a, b, a.value - b.value, [1.0, -1.0], [0.0; 3])
+    Var::combine(a, b, Form(Linear, Linear, false), a.value - b.value, [1.0, -1.0], [0.0; 3])
 }
 
 #[inline(always)]
 fn mul(a: Var, b: Var) -> Var {
-    Var::combine(a, b, a.value * b.value, [b.value, a.value], [0.0, 1.0, 0.0])
+    Var::combine(
+        a,
+        b,
+        Form(Linear, Linear, true),
+        a.value * b.value,
+        [b.value, a.value],
+        [0.0, 1.0, 0.0],
+    )
 }
 
 #[inline(always)]
 fn div(a: Var, b: Var) -> Var {
     let (value, da) = (a.value / b.value, 1.0 / b.value);
     let db = -value * da;
-    Var::combine(a, b, value, [da, db], [0.0, -da * da, -2.0 * db * da])
+    Var::combine(a, b, Form(Linear, Other, true), value, [da, db], [0.0, -da * da, -2.0 * db * da])
 }
 
 #[inline(always)]
 fn rem(a: Var, b: Var) -> Var {
     let value = a.value % b.value;
-    Var::combine(a, b, value, [1.0, -((a.value - value) / b.value).round()], [0.0; 3])
+    Var::combine(
+        a,
+        b,
+        Form(Other, Other, false),
+        value,
+        [1.0, -((a.value - value) / b.value).round()],
+        [0.0; 3],
+    )
 }
 
 macro_rules! operator {

@@ -1,9 +1,12 @@
 //! One recorded evaluation of a vector function, and the derivatives that it gives.
 
 use super::Var;
+use super::degree::{self, Degree};
+use super::graph::Graph;
 use super::lanes::{Lanes, aligned};
 use super::memo::Memo;
-use super::tape::{self, Misuse, Tape};
+use super::sparse::{Plan, Sparse};
+use super::tape::{self, Kind, Misuse, Op, Tape};
 use crate::threads::Threads;
 use std::cell::Cell;
 use std::slice::ChunksExactMut;
@@ -37,6 +40,9 @@ pub(crate) struct Recording {
     /// How every slot's value and adjoint change along the last directions.
     tangent: Vec<f64>,
     change: Vec<f64>,
+    /// Whether the function read the value of a variable.
+    escaped: bool,
+    plan: Plan,
 }
 
 impl Recording {
@@ -70,7 +76,9 @@ impl Recording {
         tape.arguments = (addresses.start.addr()..addresses.end.addr(), self.fixed);
         self.outputs.clear();
         let (x, y) = self.inputs.split_at(x.len());
-        let result = tape::activate(&mut self.tape, || function(x, y, &mut self.outputs));
+        let run = || tape::activate(&mut self.tape, || function(x, y, &mut self.outputs));
+        let result;
+        (result, self.escaped) = degree::watch(run);
 
         let tape = self.tape.get_or_insert_default();
         for output in &mut self.outputs {
@@ -122,6 +130,33 @@ impl Recording {
             tape.work + NODE_WORK * steps + tape.slots
         };
         self.tape.as_deref().map_or(0, of)
+    }
+
+    /// How many of those multiply-adds are in products with dense matrices.
+    pub fn dense_work(&self) -> usize {
+        let of = |op: &Op| match &op.kind {
+            Kind::Product { matrix, input } if matrix.is_dense() => matrix.rows() * input.len(),
+            _ => 0,
+        };
+        self.tape.iter().flat_map(|tape| &tape.ops).map(of).sum()
+    }
+
+    /// The degree of each output in the inputs that are not fixed.
+    pub fn degrees(&self) -> Vec<Degree> {
+        let (tape, mut writers) = (self.tape.as_deref().filter(|_| !self.escaped), Vec::new());
+        let slots =
+            tape.and_then(|tape| Graph::new(tape, &mut writers)).map(|graph| graph.degrees());
+        let of = |output: &Var| {
+            slots.as_ref().map_or(Degree::Other, |slots| slots[output.slot as usize])
+        };
+        self.outputs.iter().map(of).collect()
+    }
+
+    /// The derivatives behind the last gradient, with or without links, if the tape holds them and
+    /// they have at most `limit` entries.
+    pub fn sparse(&mut self, linked: bool, limit: usize, sparse: &mut Sparse) -> Option<()> {
+        let source = (self.tape.as_deref()?, &self.outputs[..], self.adjoint.as_flattened());
+        self.plan.read(source, (linked, limit), sparse)
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ` by the inputs that are not fixed.

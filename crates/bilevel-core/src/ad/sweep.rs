@@ -21,7 +21,7 @@ impl Tape {
     }
 
     /// Each side of an inner product that varies, with the other side and a factor.
-    fn sides<'o>(
+    pub fn sides<'o>(
         a: &'o Operand,
         b: &'o Operand,
     ) -> impl Iterator<Item = (Range<usize>, &'o Operand, f64)> {

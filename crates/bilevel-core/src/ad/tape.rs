@@ -1,5 +1,6 @@
 //! The record of one evaluation, and the thread-local place where it is written.
 
+use super::degree::Degree;
 use super::memo::Memo;
 use super::{Scalar, Var};
 use crate::{Matrix, threads::Threads};
@@ -11,6 +12,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 pub(super) const CONSTANT: u32 = 0;
 /// The epoch of a value computed from a `Var` that belongs to no running evaluation.
 pub(super) const FOREIGN: u32 = 1;
+/// Epochs take this many bits of a `Var`'s tag, and its degree the others.
+pub(super) const EPOCH_BITS: u32 = 30;
 /// Tapes reserve this many epochs at once, so that threads rarely touch the shared counter.
 const EPOCH_BLOCK: u32 = 256;
 
@@ -32,6 +35,9 @@ pub(crate) enum Misuse {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Partial {
     pub slot: u32,
+    /// The degree in that slot alone, and whether a function of another slot multiplies it.
+    pub degree: Degree,
+    pub factor: bool,
     pub slope: f64,
     pub curvature: f64,
 }
@@ -99,7 +105,7 @@ impl Tape {
     /// Forgets the last evaluation, keeping its memory, and invalidates its `Var`s.
     pub fn reset(&mut self, inputs: usize) {
         self.epoch = if self.epoch == CONSTANT || self.epoch % EPOCH_BLOCK == EPOCH_BLOCK - 1 {
-            NEXT_EPOCH.fetch_add(EPOCH_BLOCK, Ordering::Relaxed) + FOREIGN + 1
+            NEXT_EPOCH.fetch_add(EPOCH_BLOCK, Ordering::Relaxed) % (1 << EPOCH_BITS) + FOREIGN + 1
         } else {
             self.epoch + 1
         };
@@ -161,7 +167,7 @@ impl Tape {
         // Comparing bits, with no early exit, lets the compiler use vector instructions.
         let bits = |var: Var| {
             [
-                u64::from(var.slot) | u64::from(var.epoch) << 32,
+                u64::from(var.slot) | u64::from(var.tag) << 32,
                 var.slope.to_bits(),
                 var.curvature.to_bits(),
             ]

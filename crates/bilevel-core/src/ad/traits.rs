@@ -29,7 +29,7 @@ impl Zero for Var {
     constants!(Zero: zero);
 
     fn is_zero(&self) -> bool {
-        self.value == 0.0
+        self.value() == 0.0
     }
 }
 
@@ -47,15 +47,15 @@ impl Num for Var {
 
 impl ToPrimitive for Var {
     fn to_i64(&self) -> Option<i64> {
-        self.value.to_i64()
+        self.value().to_i64()
     }
 
     fn to_u64(&self) -> Option<u64> {
-        self.value.to_u64()
+        self.value().to_u64()
     }
 
     fn to_f64(&self) -> Option<f64> {
-        Some(self.value)
+        Some(self.value())
     }
 }
 
@@ -95,11 +95,11 @@ impl Signed for Var {
     }
 
     fn is_positive(&self) -> bool {
-        self.value.is_sign_positive()
+        self.value().is_sign_positive()
     }
 
     fn is_negative(&self) -> bool {
-        self.value.is_sign_negative()
+        self.value().is_sign_negative()
     }
 }
 
@@ -125,11 +125,11 @@ impl Float for Var {
     }
 
     fn classify(self) -> std::num::FpCategory {
-        self.value.classify()
+        self.value().classify()
     }
 
     fn integer_decode(self) -> (u64, i16, i8) {
-        Float::integer_decode(self.value)
+        Float::integer_decode(self.value())
     }
 }
 
@@ -138,7 +138,7 @@ impl DualStruct for Var {
     type Inner = f64;
 
     fn re(&self) -> f64 {
-        self.value
+        self.value()
     }
 
     fn from_inner(inner: &f64) -> Var {
@@ -195,7 +195,7 @@ impl DualNum for Var {
 /// By its power series near zero, where the upward recurrence cancels.
 fn spherical_bessel(x: Var, order: i32) -> Var {
     let odd = |k: i32| (2 * k + 1) as f64;
-    if x.value.abs() < 1.0 {
+    if x.value().abs() < 1.0 {
         let series = (1..=10).rev().fold(Var::constant(1.0), |rest, k| {
             1.0 - rest * x * x / (2.0 * k as f64 * odd(order + k))
         });

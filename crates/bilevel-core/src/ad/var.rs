@@ -1,7 +1,8 @@
 //! The scalar that closures compute with.
 
+use super::degree::{self, Degree};
 use super::lanes::times;
-use super::tape::{self, CONSTANT, FOREIGN, Node, Partial};
+use super::tape::{self, CONSTANT, EPOCH_BITS, FOREIGN, Node, Partial};
 use std::cmp::Ordering;
 use std::fmt;
 
@@ -20,7 +21,8 @@ use std::fmt;
 pub struct Var {
     pub(super) value: f64,
     pub(super) slot: u32,
-    pub(super) epoch: u32,
+    /// The epoch of its evaluation, and above that, its degree in what its slot holds.
+    pub(super) tag: u32,
     /// The first derivative of the value by what its slot holds.
     pub(super) slope: f64,
     /// The second derivative, likewise.
@@ -37,18 +39,40 @@ impl Var {
     /// The number itself. What is computed from it counts as a constant.
     #[inline]
     pub fn value(self) -> f64 {
+        if !self.is_constant() {
+            degree::escape();
+        }
         self.value
     }
 
     #[inline]
+    pub(super) fn epoch(self) -> u32 {
+        self.tag % (1 << EPOCH_BITS)
+    }
+
+    #[inline]
+    fn degree(self) -> Degree {
+        match self.tag >> EPOCH_BITS {
+            0 => Degree::Linear,
+            1 => Degree::Quadratic,
+            _ => Degree::Other,
+        }
+    }
+
+    #[inline]
+    fn with_degree(self, degree: Degree) -> Var {
+        Var { tag: self.epoch() | (degree as u32) << EPOCH_BITS, ..self }
+    }
+
+    #[inline]
     pub(super) const fn constant(value: f64) -> Var {
-        Var { value, slot: 0, epoch: CONSTANT, slope: 0.0, curvature: 0.0 }
+        Var { value, slot: 0, tag: CONSTANT, slope: 0.0, curvature: 0.0 }
     }
 
     /// What `slot` holds, up to a constant term.
     #[inline]
     pub(super) const fn at(slot: u32, epoch: u32, value: f64) -> Var {
-        Var { value, slot, epoch, slope: 1.0, curvature: 0.0 }
+        Var { value, slot, tag: epoch, slope: 1.0, curvature: 0.0 }
     }
 
     /// What the slots from `first` on hold.
@@ -68,33 +92,50 @@ impl Var {
     /// Whether the evaluation of this `epoch` may use it.
     #[inline]
     pub(super) fn belongs(self, epoch: u32) -> bool {
-        self.epoch == epoch || self.is_constant()
+        self.epoch() == epoch || self.is_constant()
     }
 
     /// Its derivatives in the evaluation of this `epoch`: by slot 0, unless it comes from there.
     #[inline]
     pub(super) fn partial(self, epoch: u32) -> Partial {
-        let slot = if self.epoch == epoch { self.slot } else { 0 };
-        Partial { slot, slope: self.slope, curvature: self.curvature }
+        let slot = if self.epoch() == epoch { self.slot } else { 0 };
+        Partial {
+            slot,
+            degree: self.degree(),
+            factor: false,
+            slope: self.slope,
+            curvature: self.curvature,
+        }
     }
 
     /// Whether it has the derivatives of its slot.
     #[inline]
     pub(super) fn is_plain(self) -> bool {
-        (self.slope == 1.0) & (self.curvature == 0.0)
+        (self.slope == 1.0) & (self.degree() == Degree::Linear)
     }
 
     #[inline]
     pub(super) fn is_constant(self) -> bool {
-        self.epoch == CONSTANT
+        self.epoch() == CONSTANT
     }
 
     /// A function of `self` with this value, first and second derivative.
     #[inline(always)]
-    pub(super) fn chain(self, (value, d, dd): (f64, f64, f64)) -> Var {
+    pub(super) fn chain(self, derivatives: (f64, f64, f64)) -> Var {
+        self.polynomial(Degree::Other, derivatives)
+    }
+
+    /// As [`Self::chain`], for a function of this `degree`.
+    #[inline(always)]
+    pub(super) fn polynomial(self, degree: Degree, (value, d, dd): (f64, f64, f64)) -> Var {
         let bend = times(dd, self.slope * self.slope);
         let curvature = if self.slope == 0.0 { 0.0 } else { bend } + times(d, self.curvature);
-        Var { value, slope: times(d, self.slope), curvature, ..self }
+        Var {
+            value,
+            slope: times(d, self.slope),
+            curvature,
+            ..self.with_degree(degree.of(self.degree()))
+        }
     }
 
     /// A function of `a` and `b`, with these first and second partial derivatives.
@@ -102,17 +143,19 @@ impl Var {
     pub(super) fn combine(
         a: Var,
         b: Var,
+        form: Form,
         value: f64,
         [da, db]: [f64; 2],
         [daa, dab, dbb]: [f64; 3],
     ) -> Var {
-        let (by_a, by_b) = (a.chain((value, da, daa)), b.chain((value, db, dbb)));
+        let (by_a, by_b) =
+            (a.polynomial(form.0, (value, da, daa)), b.polynomial(form.1, (value, db, dbb)));
         if b.is_constant() {
             by_a
         } else if a.is_constant() {
             by_b
         } else {
-            join(by_a, by_b, times(dab, a.slope * b.slope))
+            join(by_a, by_b, form.2, times(dab, a.slope * b.slope))
         }
     }
 
@@ -123,14 +166,21 @@ impl Var {
     }
 }
 
-/// The function whose partial derivatives are those of `a` and `b`, with this `mixed` one.
-fn join(a: Var, b: Var, mixed: f64) -> Var {
-    if (a.slot, a.epoch) == (b.slot, b.epoch) {
+/// The degree of an operation in each operand alone, and whether it multiplies them.
+#[derive(Clone, Copy)]
+pub(super) struct Form(pub Degree, pub Degree, pub bool);
+
+/// The sum or `product` whose partial derivatives are those of `a` and `b`, with this `mixed` one.
+fn join(a: Var, b: Var, product: bool, mixed: f64) -> Var {
+    if (a.slot, a.epoch()) == (b.slot, b.epoch()) {
         let curvature = a.curvature + 2.0 * mixed + b.curvature;
-        return Var { slope: a.slope + b.slope, curvature, ..a };
+        let degree =
+            if product { a.degree().times(b.degree()) } else { a.degree().max(b.degree()) };
+        return Var { slope: a.slope + b.slope, curvature, ..a.with_degree(degree) };
     }
     let node = tape::with_active(|tape| {
-        let node = Node { a: tape.admit(a), b: tape.admit(b), mixed };
+        let mut admit = |var| Partial { factor: product, ..tape.admit(var) };
+        let node = Node { a: admit(a), b: admit(b), mixed };
         tape.push(a.value, node)
     });
     node.unwrap_or(Var::foreign(a.value))
@@ -148,14 +198,14 @@ macro_rules! compare_by_value {
         impl PartialEq<$right> for $left {
             #[inline]
             fn eq(&self, other: &$right) -> bool {
-                Var::from(*self).value == Var::from(*other).value
+                Var::from(*self).value() == Var::from(*other).value()
             }
         }
 
         impl PartialOrd<$right> for $left {
             #[inline]
             fn partial_cmp(&self, other: &$right) -> Option<Ordering> {
-                Var::from(*self).value.partial_cmp(&Var::from(*other).value)
+                Var::from(*self).value().partial_cmp(&Var::from(*other).value())
             }
         }
     )*};

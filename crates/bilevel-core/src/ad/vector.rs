@@ -75,7 +75,7 @@ fn product<S: Scalar>(
         tape.products += 1;
         tape.work += matrix.work() * columns;
         match first {
-            Some(first) => Var::run(first.slot, first.epoch, image).collect(),
+            Some(first) => Var::run(first.slot, first.epoch(), image).collect(),
             None => image.iter().map(|&value| Var::constant(value)).collect(),
         }
     })
@@ -141,7 +141,7 @@ pub fn softmax_losses(scores: &[Var], labels: &[usize]) -> Vec<Var> {
     }
     let loss = |(i, &label): (usize, &usize)| {
         let row = || scores[i..].iter().step_by(samples);
-        let top = row().fold(f64::NEG_INFINITY, |top, score| top.max(score.value));
+        let top = row().fold(f64::NEG_INFINITY, |top, score| top.max(score.value()));
         row().map(|score| (score - top).exp()).sum::<Var>().ln()
             - (scores[label * samples + i] - top)
     };
@@ -176,7 +176,7 @@ pub fn external(
     y: &[Var],
     function: impl FnOnce(&[f64], &[f64], &mut [f64], &mut [f64]) -> f64,
 ) -> Var {
-    let mut numbers: Vec<f64> = x.iter().chain(y).map(|var| var.value).collect();
+    let mut numbers: Vec<f64> = x.iter().chain(y).map(|var| var.value()).collect();
     numbers.resize(2 * numbers.len(), 0.0);
     let (point, gradient) = numbers.split_at_mut(x.len() + y.len());
     let (dx, dy) = gradient.split_at_mut(x.len());

@@ -5,7 +5,7 @@ use bilevel_core::{Matrix, Var, dot, matvec};
 use num_dual::DualNumCopy;
 
 /// The steps whose `Var` form is a vector operation, and whose dual form is a loop.
-trait Number: DualNumCopy<Primitive = f64> {
+pub trait Number: DualNumCopy<Primitive = f64> {
     fn dot(a: &[Self], b: &[Self]) -> Self;
     fn matvec(rows: &[Vec<f64>], v: &[Self]) -> Vec<Self>;
 }
@@ -30,7 +30,7 @@ impl Number for Dual {
     }
 }
 
-fn program<T: Number>(seed: u64, inputs: &[T]) -> T {
+pub fn program<T: Number>(seed: u64, inputs: &[T]) -> T {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut known = inputs.to_vec();
     for _ in 0..rng.usize(1..40) {

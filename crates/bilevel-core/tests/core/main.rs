@@ -9,4 +9,5 @@ mod expressions;
 mod generic;
 mod misuse;
 mod primitives;
+mod structure;
 mod vectors;

@@ -1,0 +1,165 @@
+//! Sparse Jacobians and Hessians, read from a tape.
+//!
+//! Multiplying out `Tᵀ H T` for a function of `T y` fills the Hessian. So a long sum that is used
+//! in a curved function, or in many places, stays an unknown of its own, called a link. A row ties
+//! it to the unknowns before it, and that row's multiplier is the sum's adjoint.
+
+use super::Var;
+use super::graph::{Graph, Writer};
+use super::lanes::times;
+use super::tape::Tape;
+
+/// The most terms of a curved function's argument that are multiplied out. Their square is then
+/// no more than a link's row and column hold.
+const SHORT: u64 = 4;
+/// The entries that a link must save, where a sum is used in several places.
+const SAVING: u64 = 64;
+/// The column of a slot that is no unknown.
+const NONE: u32 = u32::MAX;
+
+/// A row, a column and a value. Repeated places add up.
+pub type Entry = (u32, u32, f64);
+
+/// First and second derivatives by the inputs, followed by the links.
+///
+/// Unless a closure branches, the places and their order are the same at every point.
+#[derive(Clone, Debug, Default)]
+pub struct Sparse {
+    /// The number of links.
+    pub links: usize,
+    /// The slopes of the outputs after the first, row by row.
+    pub rows: Vec<Entry>,
+    /// The slopes of each link by the inputs and by earlier links, link by link.
+    pub ties: Vec<Entry>,
+    /// A matrix that adds up with its transpose to the Hessian of the weighted outputs.
+    pub half: Vec<Entry>,
+}
+
+/// Which slots become links. Any choice is correct, so it is kept for tapes of the same size.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// Whether links are allowed, and the tape's sizes.
+    key: (bool, [usize; 4]),
+    writers: Vec<Writer>,
+    columns: Vec<u32>,
+    links: Vec<usize>,
+    /// Whether some output depends on each slot.
+    live: Vec<bool>,
+    entries: u64,
+}
+
+impl Plan {
+    /// Fills `sparse` from `tape` and its `adjoint`. Fails if that takes over `limit` entries, or
+    /// if the tape does not hold them.
+    pub fn read(
+        &mut self,
+        (tape, outputs, adjoint): (&Tape, &[Var], &[f64]),
+        (linked, limit): (bool, usize),
+        sparse: &mut Sparse,
+    ) -> Option<()> {
+        let mut writers = std::mem::take(&mut self.writers);
+        let graph = Graph::new(tape, &mut writers)?;
+        let key = (linked, [tape.inputs, tape.slots, tape.ops.len(), tape.terms.len()]);
+        if std::mem::replace(&mut self.key, key) != key {
+            self.choose(&graph, outputs, linked);
+        }
+        (self.entries <= limit as u64).then(|| self.fill(&graph, outputs, adjoint, sparse))?;
+        self.writers = writers;
+        Some(())
+    }
+
+    fn choose(&mut self, graph: &Graph, outputs: &[Var], linked: bool) {
+        let (slots, inputs) = (graph.tape.slots, graph.tape.inputs);
+        let (mut uses, mut curved) = (vec![0_u64; slots], vec![false; slots]);
+        outputs.iter().for_each(|output| uses[output.slot as usize] += 1);
+        for slot in graph.results().rev() {
+            if uses[slot] > 0 {
+                graph.edges(slot, |from, _| uses[from] += 1);
+                graph.bends(slot, |a, b, _| (curved[a], curved[b]) = (true, true));
+            }
+        }
+        self.live = uses.iter().map(|&uses| uses > 0).collect();
+        self.columns = (0..slots)
+            .map(|s| if (1..=inputs).contains(&s) { s as u32 - 1 } else { NONE })
+            .collect();
+        self.links.clear();
+
+        // The terms that each slot multiplies out to.
+        let mut terms: Vec<u64> = self.columns.iter().map(|&c| u64::from(c != NONE)).collect();
+        let mut entries = 0_u64;
+        let mut count = |more: u64| entries = entries.saturating_add(more);
+        for slot in graph.results().filter(|&slot| self.live[slot]) {
+            let mut total = 0_u64;
+            graph.edges(slot, |from, _| total = total.saturating_add(terms[from]));
+            graph.bends(slot, |a, b, _| count(terms[a].saturating_mul(terms[b])));
+            let saving = total.saturating_sub(1).saturating_mul(uses[slot] - 1);
+            if linked && total > SHORT && (curved[slot] || saving > SAVING) {
+                self.columns[slot] = (inputs + self.links.len()) as u32;
+                self.links.push(slot);
+                count(std::mem::replace(&mut total, 1));
+            }
+            terms[slot] = total;
+        }
+        outputs.iter().skip(1).for_each(|output| count(terms[output.slot as usize]));
+        self.entries = entries;
+    }
+
+    fn fill(&self, graph: &Graph, outputs: &[Var], adjoint: &[f64], sparse: &mut Sparse) {
+        let Sparse { links, rows, ties, half } = sparse;
+        let (mut stack, mut left, mut right) = (Vec::new(), Vec::new(), Vec::new());
+        *links = self.links.len();
+        [&mut *rows, ties, half].into_iter().for_each(Vec::clear);
+        for (output, row) in outputs.iter().skip(1).zip(0..) {
+            self.expand(graph, output.slot as usize, row, &mut stack, rows);
+        }
+        for (&slot, link) in self.links.iter().zip(0..) {
+            self.open(graph, slot, link, &mut stack, ties);
+        }
+        for slot in graph.results().filter(|&slot| self.live[slot] || adjoint[slot] != 0.0) {
+            graph.bends(slot, |a, b, bend| {
+                for (slot, terms) in [(a, &mut left), (b, &mut right)] {
+                    terms.clear();
+                    self.expand(graph, slot, 0, &mut stack, terms);
+                }
+                let weight = times(adjoint[slot], bend);
+                for &(_, i, u) in &left {
+                    half.extend(right.iter().map(|&(_, j, v)| (i, j, times(weight, u * v))));
+                }
+            });
+        }
+    }
+
+    /// Appends the slopes of `slot` by the unknowns, of which it may be one, as this `row`.
+    #[inline]
+    fn expand(
+        &self,
+        graph: &Graph,
+        slot: usize,
+        row: u32,
+        stack: &mut Vec<(usize, f64)>,
+        out: &mut Vec<Entry>,
+    ) {
+        match self.columns[slot] {
+            NONE => self.open(graph, slot, row, stack, out),
+            column => out.push((row, column, 1.0)),
+        }
+    }
+
+    /// Appends the slopes of `slot` by the unknowns before it, one for each path.
+    fn open(
+        &self,
+        graph: &Graph,
+        slot: usize,
+        row: u32,
+        stack: &mut Vec<(usize, f64)>,
+        out: &mut Vec<Entry>,
+    ) {
+        stack.push((slot, 1.0));
+        while let Some((slot, factor)) = stack.pop() {
+            graph.edges(slot, |from, slope| match self.columns[from] {
+                NONE => stack.push((from, times(factor, slope))),
+                column => out.push((row, column, times(factor, slope))),
+            });
+        }
+    }
+}
