@@ -3,7 +3,7 @@
 use crate::problems::{assert_near, assert_refused, capped, copying};
 use bilevel::Problem;
 use bilevel::paper::KktPoint;
-use bilevel::prox::{L1Norm, L2Ball};
+use bilevel::prox::{L1Norm, L2Ball, Simplex, SquaredL2Norm};
 
 #[test]
 fn a_kkt_solution_has_no_residual() {
@@ -48,6 +48,45 @@ fn prox_terms_give_their_subdifferentials() {
     assert_near(r.stationarity, f64::sqrt(2.0 * 2.0 + 1.0 + 6.0 * 6.0), 1e-6);
     assert_near(r.z_stationarity, 8.0, 1e-6);
     assert_near(r.gap, 0.625, 1e-12);
+}
+
+#[test]
+fn a_steep_slope_on_a_bound_hides_nothing_beside_a_prox_term() {
+    for steep in [1.0, 1e6, 1e12, 1e30] {
+        let problem = Problem::new(1, 2)
+            .upper(|x, y| 0.5 * x[0] * x[0] - 0.5 * y[1])
+            .lower(|x, y| -steep * y[0] + 0.5 * (y[1] - x[0]).powi(2))
+            .x_bounds(0.25, 1.0)
+            .y_bounds(-1.0, 1.0)
+            .y_prox(L1Norm::new(0.125).unwrap());
+        // The follower's answer is (1, 1/8), where the leader's slope of -1/2 is left over.
+        let at = |z| KktPoint::new([0.25], [1.0, 0.125], [1.0, z], 15625.0).residuals(&problem);
+        assert_near(at(0.125).unwrap().stationarity, 0.5, 1e-6);
+        assert_near(at(0.125).unwrap().z_stationarity, 0.0, 1e-6);
+        assert_near(at(0.125 + 0.25 / 15625.0).unwrap().z_stationarity, 0.25, 1e-6);
+    }
+}
+
+#[test]
+fn a_steep_slope_that_a_prox_term_absorbs_hides_nothing() {
+    const STEEP: f64 = 1e10;
+    let base = || Problem::new(2, 1).lower(|_, y| y[0] * y[0]);
+    let (kink, bowl) = (L1Norm::weighted(vec![2.0 * STEEP, 0.0]), SquaredL2Norm::new(STEEP));
+    // Each term absorbs `normal` at x. A curved one bends the move, which costs accuracy.
+    for (problem, x, normal, tolerance) in [
+        (base().x_prox(kink.unwrap()), [0.0, 0.3], [1.0, 0.0], 1e-6),
+        (base().x_prox(Simplex::new(1.0).unwrap()), [0.3, 0.7], [0.5f64.sqrt(); 2], 1e-4),
+        (base().x_prox(L2Ball::new(1.0).unwrap()), [0.6, 0.8], [0.6, 0.8], 1e-2),
+        (base().x_prox(bowl.unwrap()), [0.6, 0.8], [0.6, 0.8], 1e-2),
+    ] {
+        for left in [0.0, 0.5] {
+            let [a, b] = normal;
+            let slope = [-STEEP * a - left * b, -STEEP * b + left * a];
+            let problem = problem.clone().upper(move |x, _| slope[0] * x[0] + slope[1] * x[1]);
+            let r = KktPoint::new(x, [0.0], [0.0], 1.0).residuals(&problem).unwrap();
+            assert_near(r.stationarity, left, tolerance);
+        }
+    }
 }
 
 #[test]

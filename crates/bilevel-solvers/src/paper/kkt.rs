@@ -3,6 +3,7 @@
 use super::saddle::norm;
 use super::{response, scope};
 use crate::numerics::budget::{Halt, Meter, Outcome};
+use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, dot, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
@@ -11,8 +12,12 @@ use bilevel_core::internal::{Model, Threads, Wrt};
 use bilevel_core::{Error, Problem};
 use bilevel_prox::Prox;
 
-/// The relative length of the step that probes a prox term: the square root of machine precision.
+/// The relative length of the move that probes a prox term: the square root of machine precision.
 const PROBE: f64 = 1.5e-8;
+/// The ratio between the steps that are tried.
+const STRIDE: f64 = 4.0;
+/// The error of such a move, relative to the norm of the point. A prox is good to a few ulps.
+const MOVE_ROUNDING: f64 = 16.0 * f64::EPSILON;
 
 /// A point `(x, y)` with the witnesses that Definitions 3 and 4 ask for.
 ///
@@ -46,8 +51,8 @@ pub struct KktPoint {
 /// The left-hand sides of Definition 4. Without constraints four are zero, which leaves Definition 3.
 ///
 /// Norms are Euclidean and units are the problem's. A distance from a subdifferential is exact for
-/// bounds, and infinite outside the domain. For a prox term it is measured by one step of relative
-/// length 1.5e-8, so a kink that near counts as reached.
+/// bounds, and infinite outside the domain. For a prox term it is measured by a move of relative
+/// length up to about 1.5e-8, so a kink that near counts as reached.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Residuals {
@@ -219,26 +224,41 @@ pub(super) fn least_subgradient(oracle: &Oracle, rho: f64, v: &[f64], slope: &mu
                     *slope = 0.0;
                 }
             }
-            continue;
+        } else {
+            gradient_mapping(domain, weight, v, slope);
         }
-        // The gradient mapping tends to that vector as its step shrinks. Both the slope and the
-        // term can move the point, so the step is cut until neither moves it far.
-        let reach = PROBE * max_abs(v).max(1.0);
-        let mut step = reach / max_abs(&*slope).max(PROBE);
-        let mut end = v.to_vec();
-        loop {
-            end.copy_from_slice(v);
-            add_scaled(&mut end, -step, slope);
-            domain.prox(step * weight, &mut end);
-            if crate::numerics::vector::distance(v, &end) > 4.0 * reach && step.is_normal() {
-                step /= 4.0;
-            } else {
-                break;
-            }
-        }
-        slope
-            .iter_mut()
-            .zip(v.iter().zip(&end))
-            .for_each(|(slope, (v, end))| *slope = (v - end) / step);
     }
+}
+
+/// Replaces `slope` by `(v - prox(v - step * slope)) / step`, whose norm rises to that of the
+/// shortest subgradient as the step shrinks, until rounding swallows the move.
+fn gradient_mapping(domain: &Domain, weight: f64, v: &[f64], slope: &mut [f64]) {
+    let size = max_abs(v).max(1.0);
+    let (reach, rounding) = (PROBE * size, MOVE_ROUNDING * norm(v).max(1.0));
+    let moved = |step: f64| {
+        let mut end = v.to_vec();
+        add_scaled(&mut end, -step, slope);
+        domain.prox(step * weight, &mut end);
+        add_scaled(&mut end, -1.0, v);
+        end
+    };
+    // Both the slope and the term can move the point, so the step is cut until neither moves it far.
+    let mut step = reach / max_abs(&*slope).max(PROBE);
+    let mut shift = moved(step);
+    while max_abs(&shift) > STRIDE * reach && step.is_normal() {
+        step /= STRIDE;
+        shift = moved(step);
+    }
+    // If the term absorbs a steep slope, that step is too short to show what is left. So it grows
+    // while it gains more from less rounding than it loses to the term's curvature and kinks.
+    let certain = |shift: &[f64], step: f64| (norm(shift) - rounding) / step;
+    while max_abs(&shift) < reach / STRIDE && step < size {
+        let longer = moved(STRIDE * step);
+        if certain(&longer, STRIDE * step) > certain(&shift, step) {
+            (step, shift) = (STRIDE * step, longer);
+        } else {
+            break;
+        }
+    }
+    slope.iter_mut().zip(shift).for_each(|(slope, shift)| *slope = -shift / step);
 }
