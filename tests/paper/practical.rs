@@ -1,8 +1,9 @@
 //! Algorithms 2 and 4, and Theorems 3 and 5.
 
 use crate::problems::{SLOPE, assert_near, assert_refused, capped, copying, distance};
-use bilevel::paper::{Constants, PenaltyBound, PenaltyMethod};
+use bilevel::paper::{Constants, KktPoint, PenaltyBound, PenaltyMethod, hypergradient};
 use bilevel::prox::{L1Norm, L2Ball};
+use bilevel::vector::sum;
 use bilevel::{Problem, Status};
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -214,6 +215,19 @@ fn what_the_paper_does_not_cover_points_to_the_default_solver() {
     refused(copying().upper_equalities(|x, _| [x[0]]), "upper_equalities");
     refused(copying().lower_equalities(|_, y| [y[0]]), "lower_equalities");
     refused(copying().y_prox_weighted(L1Norm::new(1.0).unwrap(), |x| x[0].exp()), "weight");
+}
+
+#[test]
+fn a_leader_who_takes_the_multipliers_is_refused() {
+    let words = ["a leader who takes the follower's multipliers", "Solver"];
+    for (problem, rows) in [(capped(), 1), (copying(), 0)] {
+        let paid = problem.upper_with_multipliers(|x, _, m| x[0] - sum(m.constraints));
+        let point =
+            KktPoint::new([0.5], [0.5], [0.5], 1.0).multipliers(vec![1.0; rows], vec![1.0; rows]);
+        assert_refused(PenaltyMethod::new(0.1).solve(&paid), &words);
+        assert_refused(point.residuals(&paid), &words);
+        assert_refused(hypergradient(&paid, &[0.5], &[0.5]), &words);
+    }
 }
 
 #[test]

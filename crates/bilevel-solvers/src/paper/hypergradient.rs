@@ -8,6 +8,7 @@ use crate::scaled::oracle::{Function, Oracle};
 use bilevel_core::internal::{Model, Threads, Wrt};
 use bilevel_core::{Error, Problem};
 
+const NAME: &str = "the hypergradient";
 /// The relative residual of a linear solve.
 const ACCURACY: f64 = 1e-12;
 /// The relative residual of the solve that looks for flat directions, far below a random vector's
@@ -52,10 +53,13 @@ pub struct Hypergradient {
 ///
 /// # Errors
 /// A mistake in the problem or the point. A follower that is not smooth and strongly convex at its
-/// solution: one with constraints, a prox term, an active bound or a singular Hessian.
+/// solution: one with constraints, a prox term, an active bound or a singular Hessian. A leader who
+/// takes the follower's multipliers.
 pub fn hypergradient(problem: &Problem, x: &[f64], guess: &[f64]) -> Result<Hypergradient, Error> {
     let model = Model::new(problem, Some((x, guess)))?;
-    if model.lower.count() > 0 || model.y.groups().len() > 0 {
+    if model.is_priced() {
+        return Err(scope::unsupported(NAME, scope::PRICED, "use `Solver`, which covers it"));
+    } else if model.lower.count() > 0 || model.y.groups().len() > 0 {
         return Err(refusal("a follower with constraints or a prox term"));
     }
     let point = [x, &model.start[model.nx..]].concat();
@@ -65,7 +69,7 @@ pub fn hypergradient(problem: &Problem, x: &[f64], guess: &[f64]) -> Result<Hype
 
 fn refusal(feature: &str) -> Error {
     scope::unsupported(
-        "the hypergradient",
+        NAME,
         feature,
         "it needs a smooth, strongly convex follower, but `Solver` does not",
     )

@@ -5,6 +5,8 @@ use bilevel_core::Error;
 use bilevel_core::internal::{Model, Term};
 use bilevel_prox::Prox;
 
+pub(super) const PRICED: &str = "a leader who takes the follower's multipliers";
+
 pub(super) fn unsupported(method: &'static str, feature: &str, advice: &'static str) -> Error {
     Error::Unsupported { method, feature: feature.to_owned(), advice }
 }
@@ -15,7 +17,7 @@ pub(super) fn check_form(method: &'static str, model: &Model) -> Result<(), Erro
         (model.upper.inequalities > 0, "`upper_constraints`"),
         (model.upper.equalities > 0, "`upper_equalities`"),
         (model.lower.equalities > 0, "`lower_equalities`"),
-        (model.is_priced(), "a leader who takes the follower's multipliers"),
+        (model.is_priced(), PRICED),
         (model.is_weighted(), "a prox term whose weight depends on x"),
     ];
     match features.into_iter().find(|(present, _)| *present) {
