@@ -1,12 +1,12 @@
 //! The loop over stages that Algorithms 1 to 4 and section 4 share, and the report on its end.
 
 use super::algorithm6::Algorithm6;
-use super::method::{Inner, PenaltyMethod, Report};
 use super::minimax::status_of;
 use super::penalty::Penalty;
 use super::saddle::STALLED;
 use super::stage::Schedule;
-use super::{Constants, Stage, fast, kkt, response, subproblem};
+use super::subproblem::{self, Custom};
+use super::{Constants, Report, Stage, fast, initial, kkt};
 use crate::certificate::Tolerance;
 use crate::method::track::Track;
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
@@ -17,9 +17,37 @@ use crate::search::run::Context;
 use crate::{Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
+use std::fmt;
+use std::sync::Arc;
+
+/// Which minimax problems are solved, and how.
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    pub schedule: Schedule,
+    pub inner: Inner,
+    pub constants: Option<Constants>,
+}
+
+/// What solves each minimax problem.
+#[derive(Clone)]
+pub(super) enum Inner {
+    Algorithm6,
+    Fast,
+    Custom(Arc<Custom>),
+}
+
+impl fmt::Debug for Inner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Algorithm6 => "Algorithm6",
+            Self::Fast => "Fast",
+            Self::Custom(_) => "Custom",
+        })
+    }
+}
 
 struct Driver<'a> {
-    method: &'a PenaltyMethod,
+    plan: &'a Plan,
     penalty: Penalty<'a>,
     /// `D_x` and `D_y`.
     diameters: [f64; 2],
@@ -29,9 +57,9 @@ struct Driver<'a> {
     finished_stages: usize,
 }
 
-/// Runs `method` from its `first` stage. The caller fills in the work and the time.
+/// Runs `plan` from its `first` stage. The caller fills in the work and the time.
 pub(super) fn run(
-    method: &PenaltyMethod,
+    plan: &Plan,
     first: Stage,
     model: &Model,
     diameters: [f64; 2],
@@ -42,7 +70,7 @@ pub(super) fn run(
     let oracle = Oracle::new(model, &identity, meter, &Threads::One);
     let penalty = Penalty::new(oracle, Track::new(watch, 0, Default::default()), first);
     let v = [&model.start, &model.start[model.nx..]].concat();
-    let mut driver = Driver { method, penalty, diameters, constants: None, v, finished_stages: 0 };
+    let mut driver = Driver { plan, penalty, diameters, constants: None, v, finished_stages: 0 };
 
     // The certificate's units are found first, since the budget may not last until the end.
     let [units, scale] = Scale::or_identity(model, meter, &Threads::One)?;
@@ -54,12 +82,12 @@ pub(super) fn run(
 impl Driver<'_> {
     /// Returns once the stopping test is met.
     fn stages(&mut self) -> Outcome<()> {
-        if let Inner::Algorithm6 = self.method.inner {
+        if let Inner::Algorithm6 = self.plan.inner {
             let estimate = || Constants::estimate(&mut self.penalty.oracle, self.diameters);
-            self.constants = Some(self.method.constants.map_or_else(estimate, Ok)?);
+            self.constants = Some(self.plan.constants.map_or_else(estimate, Ok)?);
         }
         let mut stationary = false;
-        while let Some(stage) = self.method.schedule.stage(self.finished_stages) {
+        while let Some(stage) = self.plan.schedule.stage(self.finished_stages) {
             if !(stage.rho * stage.mu).is_finite() {
                 return Err(STALLED);
             }
@@ -67,7 +95,7 @@ impl Driver<'_> {
             self.initial_point()?;
             stationary = self.minimax()?;
             self.finished_stages += 1;
-            if let Schedule::Dynamic { tolerance } = self.method.schedule
+            if let Schedule::Dynamic { tolerance } = self.plan.schedule
                 && stage.epsilon <= tolerance
                 && self.is_feasible(tolerance)?
             {
@@ -86,13 +114,13 @@ impl Driver<'_> {
         z.copy_from_slice(y);
         // Section 4.1 asks for the exact answer.
         let exact =
-            matches!(self.method.schedule, Schedule::Dynamic { .. }) && model.lower.count() == 0;
+            matches!(self.plan.schedule, Schedule::Dynamic { .. }) && model.lower.count() == 0;
         match self.constants.filter(|_| !exact) {
             Some(constants) => {
                 let smoothness = constants
                     .follower_smoothness(stage.mu)
                     .max(stage.epsilon / diameter / diameter);
-                response::accelerated(&mut self.penalty, x, z, smoothness, diameter)?;
+                initial::accelerated(&mut self.penalty, x, z, smoothness, diameter)?;
             }
             None => fast::initial(&mut self.penalty, x, z, diameter)?,
         }
@@ -105,7 +133,7 @@ impl Driver<'_> {
         let (penalty, v, diameter) = (&mut self.penalty, &mut self.v, self.diameters[1]);
         let (stage @ Stage { epsilon, .. }, constrained) =
             (penalty.stage, penalty.oracle.model.lower.count() > 0);
-        match (&self.method.inner, self.constants) {
+        match (&self.plan.inner, self.constants) {
             (Inner::Custom(solver), _) => return subproblem::solve(&**solver, penalty, v),
             (_, None) => fast::solve(penalty, v, diameter)?,
             (_, Some(constants)) => {
@@ -133,7 +161,7 @@ impl Driver<'_> {
 
     /// Measures the last point. What needs a solve is left out if the budget does not cover it.
     fn report(self, status: Status, context: &Context, scale: &Scale) -> Result<Report, Error> {
-        let Self { method, mut penalty, constants, v, finished_stages, .. } = self;
+        let Self { plan, mut penalty, constants, v, finished_stages, .. } = self;
         let Penalty { stage, gradients, oracle: Oracle { meter, .. }, .. } = penalty;
         let left = meter.share(1);
         meter.lift();
@@ -152,7 +180,7 @@ impl Driver<'_> {
 
         let mut solution = Solution::new(context.model, iterate, objective, status, certificate);
         solution.history = penalty.track.history;
-        let estimated = constants.is_some() && method.constants.is_none();
+        let estimated = constants.is_some() && plan.constants.is_none();
         Ok(Report {
             solution,
             point,

@@ -1,35 +1,17 @@
-//! The settings and the result of the penalty methods.
+//! The settings of the penalty methods.
 
+use super::driver::{self, Inner, Plan};
 use super::stage::{MAX_STAGES, Schedule};
-use super::subproblem::{Custom, Subproblem};
-use super::{Constants, KktPoint, MAX_EVALUATIONS, Residuals, Stage, driver, scope};
+use super::subproblem::Subproblem;
+use super::{Constants, MAX_EVALUATIONS, Report, Stage, scope};
 use crate::Solution;
 use crate::numerics::budget::Meter;
 use crate::scaled::settings::{Settings, settings_methods};
 use bilevel_core::{Error, Problem};
-use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
 const NAME: &str = "the paper's penalty method";
-
-/// What solves each minimax problem.
-#[derive(Clone)]
-pub(super) enum Inner {
-    Algorithm6,
-    Fast,
-    Custom(Arc<Custom>),
-}
-
-impl fmt::Debug for Inner {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Algorithm6 => "Algorithm6",
-            Self::Fast => "Fast",
-            Self::Custom(_) => "Custom",
-        })
-    }
-}
 
 /// The paper's penalty methods, which solve one minimax problem or a sequence of them.
 ///
@@ -59,36 +41,7 @@ impl fmt::Debug for Inner {
 #[must_use]
 pub struct PenaltyMethod {
     settings: Settings,
-    pub(super) schedule: Schedule,
-    pub(super) inner: Inner,
-    pub(super) constants: Option<Constants>,
-}
-
-/// A [`Solution`], with what the paper says about it.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Report {
-    /// What [`PenaltyMethod::solve`] returns.
-    pub solution: Solution,
-    /// The same point, with z, ρ and both multipliers.
-    pub point: KktPoint,
-    /// Its ε-KKT residuals.
-    pub residuals: Residuals,
-    /// How far the two stationarity residuals move when the point moves by an ulp, and its
-    /// multipliers with it. No smaller ε can be verified at this stage.
-    pub rounding: f64,
-    /// The stage that the run ended in.
-    pub stage: Stage,
-    /// How many stages were finished.
-    pub finished_stages: usize,
-    /// The minimax solver's gradients of the penalty function, which Theorems 3 and 5 bound. Each
-    /// is one gradient of `upper` and two of the follower's functions.
-    pub gradients: u64,
-    /// The constants that Algorithm 6 ran with, if it ran.
-    pub constants: Option<Constants>,
-    /// Whether they were estimated. Estimates can be too low, which voids the theorems, though not
-    /// the stopping test.
-    pub estimated: bool,
+    plan: Plan,
 }
 
 impl PenaltyMethod {
@@ -126,21 +79,19 @@ impl PenaltyMethod {
     fn with(schedule: Schedule) -> Self {
         Self {
             settings: Settings::new(MAX_EVALUATIONS),
-            schedule,
-            inner: Inner::Algorithm6,
-            constants: None,
+            plan: Plan { schedule, inner: Inner::Algorithm6, constants: None },
         }
     }
 
     /// Gives Algorithm 6 its Lipschitz constants, which are otherwise estimated.
     pub fn constants(self, constants: Constants) -> Self {
-        Self { constants: Some(constants), ..self }
+        Self { plan: Plan { constants: Some(constants), ..self.plan }, ..self }
     }
 
     /// Replaces Algorithm 6 by a quasi-Newton method, which needs no constants and has no
     /// complexity bound. It stops at the same ε-stationarity.
     pub fn fast(self) -> Self {
-        Self { inner: Inner::Fast, ..self }
+        Self { plan: Plan { inner: Inner::Fast, ..self.plan }, ..self }
     }
 
     /// Replaces Algorithm 6 by `solver`, which is given each stage's problem and a point (x, y, z)
@@ -170,7 +121,7 @@ impl PenaltyMethod {
         self,
         solver: impl Fn(&mut Subproblem, &mut [f64]) -> Result<(), Error> + Send + Sync + 'static,
     ) -> Self {
-        Self { inner: Inner::Custom(Arc::new(solver)), ..self }
+        Self { plan: Plan { inner: Inner::Custom(Arc::new(solver)), ..self.plan }, ..self }
     }
 
     settings_methods!();
@@ -190,12 +141,12 @@ impl PenaltyMethod {
     /// Those of [`Self::solve`].
     pub fn report(&self, problem: &Problem) -> Result<Report, Error> {
         let began = Instant::now();
-        let first = self.schedule.first()?;
+        let first = self.plan.schedule.first()?;
         let model = self.settings.model(problem)?;
         scope::check_form(NAME, &model)?;
         let diameters =
             scope::diameters(NAME, &model, "add bounds, or use `Solver`, which needs none")?;
-        if let Some(constants) = self.constants {
+        if let Some(constants) = self.plan.constants {
             constants.check()?;
             if model.lower.count() > 0 && !constants.constrained {
                 let advice = "add them with `Constants::constraints`";
@@ -211,7 +162,7 @@ impl PenaltyMethod {
             Meter::deadline(began, self.settings.time_limit),
         );
         let watch = self.settings.watch.begin();
-        let mut report = driver::run(self, first, &model, diameters, &meter, &watch)?;
+        let mut report = driver::run(&self.plan, first, &model, diameters, &meter, &watch)?;
         (report.solution.evaluations, report.solution.time) =
             (meter.evaluations(), began.elapsed());
         watch.print(&report.solution);

@@ -1,0 +1,41 @@
+//! The initial point of Algorithms 2 and 4: a rough answer of the penalised follower.
+
+use super::penalty::Penalty;
+use super::saddle::STALLED;
+use crate::numerics::budget::Outcome;
+use crate::numerics::minimise::Objective;
+use crate::numerics::vector::{add_scaled, max_abs};
+
+/// Moves `y` to within ε of `min P̃_μ(x, ·)`, by an accelerated proximal gradient method.
+///
+/// This form evaluates only inside the domain, and its error after k steps is at most
+/// `2 L D² / (k + 1)²`, which fixes their number.
+pub(super) fn accelerated(
+    penalty: &mut Penalty,
+    x: &[f64],
+    y: &mut [f64],
+    smoothness: f64,
+    diameter: f64,
+) -> Outcome<()> {
+    let steps = (diameter * (2.0 * smoothness / penalty.stage.epsilon).sqrt()).ceil();
+    let (mut leader, mut between, mut slope) = (y.to_vec(), y.to_vec(), y.to_vec());
+    let blend = |y: &mut [f64], theta: f64, leader: &[f64]| {
+        y.iter_mut().zip(leader).for_each(|(y, to)| *y += theta * (to - *y))
+    };
+    for k in 0..steps as u64 {
+        let theta = 2.0 / (k as f64 + 2.0);
+        between.copy_from_slice(y);
+        blend(&mut between, theta, &leader);
+        penalty.oracle.y.prox(0.0, &mut between);
+        penalty.follower(x).evaluate(&between, &mut slope)?;
+        let step = 1.0 / (theta * smoothness);
+        add_scaled(&mut leader, -step, &slope);
+        penalty.oracle.y.prox(step, &mut leader);
+        if !max_abs(slope.iter().chain(&leader)).is_finite() {
+            return Err(STALLED);
+        }
+        blend(y, theta, &leader);
+        penalty.oracle.y.prox(0.0, y);
+    }
+    Ok(())
+}
