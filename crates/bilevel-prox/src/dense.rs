@@ -1,8 +1,15 @@
 //! Dense decompositions by faer, in `f64` whatever the operator's float type.
+//!
+//! They run on the calling thread. faer's `*` between matrices and its decomposition methods read
+//! a global setting of parallelism, and panic if a program has disabled it, so neither is used.
 
 use crate::scalar::{cast, power_of_two, to_f64};
 use crate::{ProxError, guard};
-use faer::{Col, Mat, Scale, Side};
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
+use faer::linalg::matmul::matmul;
+use faer::linalg::svd::{ComputeSvdVectors::Thin, svd, svd_scratch};
+use faer::{Accum, Col, Mat, MatRef, Par, Scale};
 use num_traits::Float;
 
 /// A matrix as `left * diag(values) * rightᵀ`, where both factors have orthonormal columns.
@@ -23,17 +30,38 @@ impl Spectrum {
     /// The thin singular value decomposition, largest value first.
     pub fn singular(a: &Mat<f64>) -> Result<Self, ProxError> {
         let (a, unit) = normalised(a);
-        let svd = a.thin_svd().map_err(|_| ProxError::Factorisation)?;
-        let values = svd.S().column_vector() * unit;
-        Ok(Self { left: svd.U().to_owned(), values, right: svd.V().to_owned() })
+        let (m, n, k) = (a.nrows(), a.ncols(), a.nrows().min(a.ncols()));
+        let (mut left, mut values, mut right) = (Mat::zeros(m, k), Col::zeros(k), Mat::zeros(n, k));
+        let needed = svd_scratch::<f64>(m, n, Thin, Thin, Par::Seq, Default::default());
+        svd(
+            a.as_ref(),
+            values.as_mut().as_diagonal_mut(),
+            Some(left.as_mut()),
+            Some(right.as_mut()),
+            Par::Seq,
+            MemStack::new(&mut MemBuffer::new(needed)),
+            Default::default(),
+        )
+        .map_err(|_| ProxError::Factorisation)?;
+        Ok(Self { left, values: values * unit, right })
     }
 
     /// The eigendecomposition of a symmetric matrix.
     pub fn symmetric(a: &Mat<f64>) -> Result<Self, ProxError> {
         let (a, unit) = normalised(a);
-        let eigen = a.self_adjoint_eigen(Side::Lower).map_err(|_| ProxError::Factorisation)?;
-        let values = eigen.S().column_vector() * unit;
-        Ok(Self { left: eigen.U().to_owned(), values, right: eigen.U().to_owned() })
+        let (n, vectors) = (a.nrows(), ComputeEigenvectors::Yes);
+        let (mut left, mut values) = (Mat::zeros(n, n), Col::zeros(n));
+        let needed = self_adjoint_evd_scratch::<f64>(n, vectors, Par::Seq, Default::default());
+        self_adjoint_evd(
+            a.as_ref(),
+            values.as_mut().as_diagonal_mut(),
+            Some(left.as_mut()),
+            Par::Seq,
+            MemStack::new(&mut MemBuffer::new(needed)),
+            Default::default(),
+        )
+        .map_err(|_| ProxError::Factorisation)?;
+        Ok(Self { right: left.clone(), left, values: values * unit })
     }
 
     /// The least value, or zero if none is negative.
@@ -49,8 +77,18 @@ impl Spectrum {
     /// The matrix with `f` applied to each value.
     pub fn map(&self, f: impl Fn(f64) -> f64) -> Mat<f64> {
         let values: Col<f64> = self.values.iter().map(|&value| f(value)).collect();
-        &self.left * values.as_diagonal() * self.right.transpose()
+        let scaled = &self.left * values.as_diagonal();
+        let mut product = Mat::zeros(self.left.nrows(), self.right.nrows());
+        matmul(&mut product, Accum::Replace, &scaled, self.right.transpose(), 1.0, Par::Seq);
+        product
     }
+}
+
+/// The product `a v`.
+pub fn apply(a: MatRef<f64>, v: &Col<f64>) -> Col<f64> {
+    let mut image = Col::zeros(a.nrows());
+    matmul(image.as_mat_mut(), Accum::Replace, a, v.as_mat(), 1.0, Par::Seq);
+    image
 }
 
 pub fn symmetric_part(a: &Mat<f64>) -> Mat<f64> {

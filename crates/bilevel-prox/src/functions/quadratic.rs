@@ -1,6 +1,6 @@
 //! Convex quadratics.
 
-use crate::dense::{self, Spectrum};
+use crate::dense::{self, Spectrum, apply};
 use crate::scalar::{cast, negligible, to_f64};
 use crate::{Prox, ProxError, guard};
 use faer::{Col, Mat, Scale};
@@ -45,19 +45,20 @@ impl<T: Float + Send + Sync> Prox<T> for Quadratic<T> {
     fn prox(&self, step: T, v: &mut [T]) {
         if guard::admit(self, step, v) && step > T::zero() {
             let step = to_f64(step);
-            let mut modes = self.basis.transpose() * (dense::column(v) - &self.slope * Scale(step));
+            let moved = dense::column(v) - &self.slope * Scale(step);
+            let mut modes = apply(self.basis.transpose(), &moved);
             modes.iter_mut().zip(self.curvatures.iter()).for_each(|(x, c)| *x /= 1.0 + step * c);
-            dense::store_column(&(&self.basis * modes), v);
+            dense::store_column(&apply(self.basis.as_ref(), &modes), v);
         }
     }
 
     fn value(&self, v: &[T]) -> T {
         guard::evaluate(self, v, || {
             let v = dense::column(v);
-            let modes = self.basis.transpose() * &v;
+            let modes = apply(self.basis.transpose(), &v);
             let curved: f64 =
                 modes.iter().zip(self.curvatures.iter()).map(|(x, c)| c * x * x).sum();
-            cast(curved / 2.0 + self.slope.transpose() * &v)
+            cast(curved / 2.0 + apply(self.slope.as_mat().transpose(), &v)[0])
         })
     }
 

@@ -1,6 +1,6 @@
 //! Affine sets.
 
-use crate::dense::{self, Spectrum};
+use crate::dense::{self, Spectrum, apply};
 use crate::scalar::{cast, negligible};
 use crate::search::REFINEMENTS;
 use crate::{Prox, ProxError, guard};
@@ -39,10 +39,10 @@ impl<T: Float> AffineSet<T> {
         let svd = Spectrum::singular(&a)?;
         let significant = |&&value: &&f64| !negligible::<T>(cast(value), cast(svd.values[0]));
         let rank = svd.values.iter().take_while(significant).count();
-        let mut levels = svd.left.subcols(0, rank).transpose() * &b;
+        let mut levels = apply(svd.left.subcols(0, rank).transpose(), &b);
         levels.iter_mut().zip(svd.values.iter()).for_each(|(level, value)| *level /= value);
         let basis = svd.right.subcols(0, rank).to_owned();
-        let conflict = (a * (&basis * &levels) - b).norm_l2();
+        let conflict = (apply(a.as_ref(), &apply(basis.as_ref(), &levels)) - b).norm_l2();
         let solvable = negligible::<T>(cast(conflict), cast(svd.scale() * levels.norm_l2()));
         guard::nonempty(solvable, "the equations contradict each other")?;
         Ok(Self { basis, levels, float: PhantomData })
@@ -50,7 +50,7 @@ impl<T: Float> AffineSet<T> {
 
     /// The way from the set to `v`, in terms of the basis.
     fn residual(&self, v: &Col<f64>) -> Col<f64> {
-        self.basis.transpose() * v - &self.levels
+        apply(self.basis.transpose(), v) - &self.levels
     }
 }
 
@@ -63,7 +63,7 @@ impl<T: Float + Send + Sync> Prox<T> for AffineSet<T> {
         // A move that is longer than the result leaves errors that are large next to it.
         for _ in 0..REFINEMENTS {
             let residual = self.residual(&point);
-            point -= &self.basis * &residual;
+            point -= apply(self.basis.as_ref(), &residual);
             if residual.norm_max() <= point.norm_max() {
                 break;
             }
