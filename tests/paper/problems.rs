@@ -1,6 +1,7 @@
 //! Problems and checks that the tests share.
 
 use bilevel::Problem;
+use bilevel::paper::Residuals;
 use std::fmt::Debug;
 
 /// The follower copies x, so `Φ(x) = x²/2 - x/2`, with `x* = y* = 1/2` and `f* = -1/8`.
@@ -33,6 +34,19 @@ pub fn capped() -> Problem<'static> {
 pub fn distance(slope: f64, v: f64, low: f64, high: f64) -> f64 {
     assert!((low..=high).contains(&v), "{v} is outside its domain");
     if (v == low && slope > 0.0) || (v == high && slope < 0.0) { 0.0 } else { slope.abs() }
+}
+
+/// The residuals, in the order of Definition 4.
+pub fn listed(r: Residuals) -> [f64; 7] {
+    [
+        r.stationarity,
+        r.z_stationarity,
+        r.z_violation,
+        r.z_complementarity,
+        r.gap,
+        r.y_violation,
+        r.y_complementarity,
+    ]
 }
 
 #[track_caller]

@@ -3,7 +3,7 @@
 //! A theorem's hypotheses cannot grow, so each is a plain struct whose fields name them.
 
 use super::wide::Wide;
-use super::{Constants, scope};
+use super::{Constants, Residuals, scope};
 use bilevel_core::Error;
 
 /// Theorem 2: how large the hypergradient can be at an ε-KKT solution.
@@ -51,11 +51,22 @@ impl HypergradientBound {
         ])?;
         let theta = ((epsilon + c_bar) / (rho * sigma)).min((epsilon * 2.0 / sigma).pow(0.5));
         let bend = l_2 * (rho * theta.pow(2.0) + (epsilon / sigma).pow(2.0) / rho) / 2.0;
-        Ok(((c * 2.0 + 1.0) * epsilon + (c + 1.0) * (l_1 * theta + bend)).0.exp())
+        Ok(((c * 2.0 + 1.0) * epsilon + (c + 1.0) * (l_1 * theta + bend)).value())
     }
 }
 
-/// Theorem 6: the most gradients, and the most proxes, that Algorithm 6 takes.
+/// Theorem 6: the most work that Algorithm 6 takes, and how far it can raise `max_y H`.
+///
+/// ```
+/// # use bilevel_solvers::paper::MinimaxBound;
+/// let theorem = MinimaxBound {
+///     epsilon: 1.0, epsilon_0: 0.25, smoothness: 1.0, x_diameter: 1.0, y_diameter: 1.0,
+///     start_excess: 0.1, optimal_excess: 1.0,
+/// };
+/// assert_eq!(theorem.outer_iterations()?, 16.0);
+/// assert!((theorem.value_rise()? - 0.875).abs() < 1e-12);
+/// # Ok::<(), bilevel_core::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct MinimaxBound {
     /// ε, the tolerance.
@@ -80,6 +91,27 @@ impl MinimaxBound {
     /// # Errors
     /// A constant that is negative or not finite, or one outside the ranges of Algorithm 6.
     pub fn log10_operations(&self) -> Result<f64, Error> {
+        Ok(self.formulas()?.log10_operations())
+    }
+
+    /// `K + 1`, the most calls of Algorithm 5. It is infinite if no `f64` holds it.
+    ///
+    /// # Errors
+    /// Those of [`Self::log10_operations`].
+    pub fn outer_iterations(&self) -> Result<f64, Error> {
+        Ok(self.formulas()?.outer_iterations())
+    }
+
+    /// The most by which `max_y H(x, y)` is higher at the output than at `x⁰`. It is infinite if no
+    /// `f64` holds it.
+    ///
+    /// # Errors
+    /// Those of [`Self::log10_operations`].
+    pub fn value_rise(&self) -> Result<f64, Error> {
+        Ok(self.formulas()?.rise().value())
+    }
+
+    fn formulas(&self) -> Result<Formulas, Error> {
         scope::check_tolerances(self.epsilon, self.epsilon_0)?;
         scope::positive([("smoothness", self.smoothness), ("y_diameter", self.y_diameter)])?;
         let [epsilon, epsilon_0, l, d_q] =
@@ -89,12 +121,13 @@ impl MinimaxBound {
             ("start_excess", self.start_excess),
             ("optimal_excess", self.optimal_excess),
         ])?;
-        Ok(Count { epsilon, epsilon_0, l, d_p, d_q, start, optimal, factor: 16.0 }.log10())
+        Ok(Formulas { epsilon, epsilon_0, l, d_p, d_q, start, optimal, factor: 16.0 })
     }
 }
 
 /// Theorem 3, or Theorem 5 if the constants include those of constraints: the most gradients, and
-/// the most proxes, that Algorithm 2 or 4 takes from its initial point.
+/// the most proxes, that Algorithm 2 or 4 takes from its initial point, and the largest residuals
+/// of its output.
 ///
 /// ```
 /// # use bilevel_solvers::paper::{Constants, PenaltyBound};
@@ -105,6 +138,8 @@ impl MinimaxBound {
 /// // N grows as ε⁻⁴ log(1/ε), here far past the largest f64.
 /// let growth = theorem(1e-101).log10_operations()? - theorem(1e-100).log10_operations()?;
 /// assert!((growth - 4.0).abs() < 0.01);
+/// // Every residual is O(ε).
+/// assert!(theorem(1e-3).residuals()?.max() < 0.07);
 /// # Ok::<(), bilevel_core::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -131,6 +166,80 @@ impl PenaltyBound {
     /// # Errors
     /// A constant that is negative or not finite, an ε outside (0, 1/4], or a `D_y` or `L_∇h` of zero.
     pub fn log10_operations(&self) -> Result<f64, Error> {
+        Ok(self.formulas()?.log10_operations())
+    }
+
+    /// `K + 1`, the most outer iterations of Algorithm 6. It is infinite if no `f64` holds it.
+    ///
+    /// # Errors
+    /// Those of [`Self::log10_operations`].
+    pub fn outer_iterations(&self) -> Result<f64, Error> {
+        Ok(self.formulas()?.outer_iterations())
+    }
+
+    /// Theorem 3's bound on each residual of Algorithm 2's output, infinite if no `f64` holds it.
+    ///
+    /// # Errors
+    /// Those of [`Self::log10_operations`], or constants that include those of constraints.
+    pub fn residuals(&self) -> Result<Residuals, Error> {
+        if self.constants.constrained {
+            let advice = "use `constrained_residuals`, which is Theorem 5";
+            return Err(scope::unsupported("Theorem 3", "a follower with constraints", advice));
+        }
+        Ok(Residuals {
+            stationarity: self.epsilon,
+            z_stationarity: self.epsilon,
+            z_violation: 0.0,
+            z_complementarity: 0.0,
+            gap: self.formulas()?.gap().value(),
+            y_violation: 0.0,
+            y_complementarity: 0.0,
+        })
+    }
+
+    /// Theorem 5's bound on the magnitude of each residual of Algorithm 4's output, infinite if no
+    /// `f64` holds it.
+    ///
+    /// It takes three more constants. `upper_slope` and `lower_slope` are `L_f` and `L_f̃`, the
+    /// Lipschitz constants of `f` and `f̃`. `slater_margin` is `G`: at each x, some z of the domain
+    /// has every entry of `g̃(x, z)` at most `-G`.
+    ///
+    /// # Errors
+    /// Those of [`Self::log10_operations`], a `G` of zero, or constants without those of constraints.
+    pub fn constrained_residuals(
+        &self,
+        upper_slope: f64,
+        lower_slope: f64,
+        slater_margin: f64,
+    ) -> Result<Residuals, Error> {
+        if !self.constants.constrained {
+            let advice = "add them with `Constants::constraints`, or use `residuals` for Theorem 3";
+            return Err(scope::unsupported(
+                "Theorem 5",
+                "constraints without their constants",
+                advice,
+            ));
+        }
+        let formulas = self.formulas()?;
+        let [l_f, l_lower] = widen([("upper_slope", upper_slope), ("lower_slope", lower_slope)])?;
+        scope::positive([("slater_margin", slater_margin)])?;
+        let (epsilon, reach) = (formulas.epsilon, formulas.d_q / slater_margin);
+        let square = epsilon.pow(2.0);
+        // These bound λ̃ and λ / ρ, and each violation is its multiplier over 2μ.
+        let (at_z, at_y) = (reach * (square + l_lower), reach * (square + epsilon * l_f + l_lower));
+        let y_violation = square * at_y / 2.0;
+        Ok(Residuals {
+            stationarity: self.epsilon,
+            z_stationarity: self.epsilon,
+            z_violation: (square * at_z / 2.0).value(),
+            z_complementarity: (square * at_z.pow(2.0) / 2.0).value(),
+            gap: formulas.gap().max(y_violation * reach * l_lower).value(),
+            y_violation: y_violation.value(),
+            y_complementarity: (epsilon * at_y.pow(2.0) / 2.0).value(),
+        })
+    }
+
+    fn formulas(&self) -> Result<Formulas, Error> {
         scope::check_epsilon(self.epsilon)?;
         scope::positive([("y_diameter", self.y_diameter)])?;
         let c = self.constants;
@@ -158,7 +267,7 @@ impl PenaltyBound {
         let (power, twice) = if c.constrained { (2.5, 2.0) } else { (1.5, 1.0) };
         let optimal = optimal + range * twice / epsilon + g_hi.pow(2.0) / epsilon.pow(3.0);
         let (epsilon_0, d_p) = (epsilon.pow(power), (d_x.pow(2.0) + d_y.pow(2.0)).pow(0.5));
-        Ok(Count {
+        Ok(Formulas {
             epsilon,
             epsilon_0,
             l,
@@ -167,8 +276,7 @@ impl PenaltyBound {
             start: start + 1.0,
             optimal,
             factor: 16.0 * twice,
-        }
-        .log10())
+        })
     }
 }
 
@@ -177,8 +285,9 @@ fn widen<const N: usize>(values: [(&'static str, f64); N]) -> Result<[Wide; N], 
     Ok(values.map(|(_, value)| value.into()))
 }
 
-/// The formula of Theorem 6, of which Theorems 3 and 5 are instances.
-struct Count {
+/// The formulas of Theorem 6, of which Theorems 3 and 5 are instances.
+#[derive(Clone, Copy)]
+struct Formulas {
     epsilon: Wide,
     epsilon_0: Wide,
     l: Wide,
@@ -190,15 +299,35 @@ struct Count {
     factor: f64,
 }
 
-impl Count {
-    fn log10(self) -> f64 {
-        let Self { epsilon, epsilon_0, l, d_p, d_q, start, optimal, factor } = self;
+impl Formulas {
+    fn k(self) -> Wide {
+        let Self { epsilon, epsilon_0, l, d_q, start, factor, .. } = self;
+        let inexact = epsilon_0.pow(2.0) * 32.0 * ((l * d_q / epsilon).pow(2.0) * 4.0 + 1.0);
+        (((start + epsilon * d_q / 4.0) * l * factor + inexact) / epsilon.pow(2.0)).ceil(-1.0)
+    }
+
+    fn outer_iterations(self) -> f64 {
+        self.k().value().round() + 1.0
+    }
+
+    /// `ε D_q / 4 + 2 ε₀² (1 / L + 4 D_q² L / ε²)`.
+    fn rise(self) -> Wide {
+        let Self { epsilon, epsilon_0, l, d_q, .. } = self;
+        let spread = l.pow(-1.0) + (d_q / epsilon).pow(2.0) * l * 4.0;
+        epsilon * d_q / 4.0 + epsilon_0.pow(2.0) * spread * 2.0
+    }
+
+    /// How far above its least value the penalty function lets the follower end, with `ρ = 1 / ε`.
+    fn gap(self) -> Wide {
+        self.epsilon * (self.start + self.rise())
+    }
+
+    fn log10_operations(self) -> f64 {
+        let (Self { epsilon, epsilon_0, l, d_p, d_q, optimal, .. }, k) = (self, self.k());
         let (ratio, smoothing, sigma_y) = (epsilon / d_q, epsilon * d_q / 4.0, epsilon / d_q / 2.0);
         let alpha = (ratio * 4.0 / l).pow(0.5).min(1.0);
         let delta =
             (alpha.pow(-1.0) + 2.0) * l * d_p.pow(2.0) + ratio.max(alpha * l / 4.0) * d_q.pow(2.0);
-        let inexact = epsilon_0.pow(2.0) * 32.0 * ((l / ratio).pow(2.0) * 4.0 + 1.0);
-        let k = (((start + smoothing) * l * factor + inexact) / epsilon.pow(2.0)).ceil(-1.0);
 
         let l_bar = l * 3.0 + sigma_y;
         let eta = (l * 2.0).pow(-1.0).max(ratio.max(alpha * l / 4.0).pow(-1.0));

@@ -16,6 +16,11 @@ impl From<f64> for Wide {
 }
 
 impl Wide {
+    /// The number itself, which is infinite if it overflows.
+    pub fn value(self) -> f64 {
+        self.0.exp()
+    }
+
     pub fn pow(self, exponent: f64) -> Self {
         Self(self.0 * exponent)
     }
@@ -30,7 +35,7 @@ impl Wide {
 
     /// `⌈self + shift⌉₊`.
     pub fn ceil(self, shift: f64) -> Self {
-        let value = self.0.exp();
+        let value = self.value();
         if value < INTEGERS { (value + shift).ceil().max(0.0).into() } else { self }
     }
 
