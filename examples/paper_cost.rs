@@ -9,7 +9,7 @@ mod check;
 #[path = "support/families.rs"]
 mod families;
 
-use bilevel::paper::{Constants, PenaltyBound, PenaltyMethod, Report};
+use bilevel::paper::{Constants, PenaltyBound, PenaltyMethod, Report, Residuals};
 use bilevel::{Problem, Status};
 use check::{Result, ensure, size};
 use families::{Family, Instance};
@@ -21,6 +21,14 @@ const TABLES: [(u8, Family); 2] = [(1, Family::Qp), (2, Family::Lp)];
 
 fn heading(columns: &[&str]) {
     println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+fn within(residuals: Residuals, limits: Residuals) -> bool {
+    let sizes = |r: Residuals| {
+        let at_y = [r.stationarity, r.gap.abs(), r.y_violation, r.y_complementarity];
+        at_y.into_iter().chain([r.z_stationarity, r.z_violation, r.z_complementarity])
+    };
+    sizes(residuals).zip(sizes(limits)).all(|(size, limit)| size <= limit)
 }
 
 /// Algorithms 2 and 4 as ε shrinks, on problems whose constants are exact and whose x* is 1/2.
@@ -65,10 +73,15 @@ fn printed() -> Result {
             println!(
                 "| {algorithm} | 1/{divisor} | {status:?} | {gradients} | {bound:.0e} | {largest} | {x:.3} |"
             );
-            ensure((gradients as f64) < bound, "the theorem bounds the gradients")?;
             if finished_stages == 0 {
                 break;
             }
+            // L_f = √5 / 2, and L_f̃ = G = 1/4.
+            let limits = match algorithm {
+                2 => theorem.residuals()?,
+                _ => theorem.constrained_residuals(1.25f64.sqrt(), 0.25, 0.25)?,
+            };
+            ensure(within(residuals, limits), "the theorem bounds each residual")?;
         }
     }
     Ok(())

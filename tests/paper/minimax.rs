@@ -1,10 +1,9 @@
 //! Algorithms 5 and 6, and Theorem 6.
 
-use crate::problems::{assert_near, assert_refused, distance};
+use crate::problems::{assert_near, assert_refused, distance, tracing};
 use bilevel::Status;
 use bilevel::paper::{Minimax, MinimaxBound, MinimaxMethod};
 use bilevel::prox::{BoxSet, L1Norm};
-use std::ops::ControlFlow;
 use std::sync::mpsc;
 
 fn range(low: f64, high: f64) -> BoxSet {
@@ -29,10 +28,7 @@ fn algorithm_5(tau: f64) -> MinimaxMethod {
 /// Runs `method` to its end, and returns each iteration's (x, y).
 fn iterates(method: MinimaxMethod, problem: &Minimax) -> Vec<(f64, f64)> {
     let (sender, receiver) = mpsc::channel();
-    let observed = method.observer(move |_, x, y| {
-        sender.send((x[0], y[0])).unwrap();
-        ControlFlow::Continue(())
-    });
+    let observed = method.observer(tracing(sender));
     assert_eq!(observed.solve(problem).unwrap().status, Status::EpsilonKkt);
     receiver.try_iter().collect()
 }
@@ -142,39 +138,35 @@ fn algorithm_6_obeys_theorem_6() {
         Minimax::new(1, 1, |x, y| x[0].cos() + x[0] * y[0], range(1.0, 3.0), range(-0.5, 0.5));
     let (worst, l) = (|x: f64| x.cos() + x / 2.0, (1.0 + 5f64.sqrt()) / 2.0);
     let best = worst(5.0 * std::f64::consts::PI / 6.0);
-    for epsilon in [0.1, 0.01] {
-        let epsilon_0 = epsilon / 2.0;
-        let saddle = MinimaxMethod::nonconvex_concave(l, epsilon, epsilon_0)
-            .record_history()
-            .solve(&game)
-            .unwrap();
-        let (x, y) = (saddle.x[0], saddle.y[0]);
-        assert_eq!(saddle.status, Status::EpsilonKkt);
+    // A small ε₀ makes K and the rise of the value small.
+    for (epsilon, epsilon_0) in [(0.1, 0.05), (0.01, 0.005), (0.5, 1e-4)] {
+        let path = iterates(MinimaxMethod::nonconvex_concave(l, epsilon, epsilon_0), &game);
+        let (x, y) = path[path.len() - 1];
         assert!(
             distance(y - x.sin(), x, 1.0, 3.0) <= epsilon && distance(-x, y, -0.5, 0.5) <= epsilon
         );
-        assert!(
-            worst(x)
-                <= worst(1.0)
-                    + epsilon / 4.0
-                    + 2.0 * epsilon_0.powi(2) * (1.0 / l + 4.0 * l / epsilon.powi(2))
-        );
         assert_near(worst(x), best, epsilon);
 
-        let (start_excess, optimal_excess) = (worst(1.0) - best, best - (3f64.cos() - 1.5));
-        let k = 16.0 * (start_excess + epsilon / 4.0) * l / epsilon.powi(2)
-            + 8.0 * (1.0 + 4.0 * (l / epsilon).powi(2));
-        assert!((1..=k as usize).contains(&saddle.history.len()));
         let bound = MinimaxBound {
             epsilon,
             epsilon_0,
             smoothness: l,
             x_diameter: 2.0,
             y_diameter: 1.0,
-            start_excess,
-            optimal_excess,
+            start_excess: worst(1.0) - best,
+            optimal_excess: best - (3f64.cos() - 1.5),
         };
-        assert!((saddle.gradients as f64).log10() <= bound.log10_operations().unwrap());
+        assert!(path.len() as f64 <= bound.outer_iterations().unwrap());
+        assert!(worst(x) <= worst(1.0) + bound.value_rise().unwrap());
+
+        // Iteration k solves its proximal problem to ε₀ / (k + 1), and the first short one is the last.
+        let mut before = 1.0;
+        for (k, &(x, y)) in path.iter().enumerate() {
+            let pull = 2.0 * l * (x - before);
+            assert!(distance(y - x.sin() + pull, x, 1.0, 3.0) <= epsilon_0 / (k + 1) as f64);
+            assert_eq!(pull.abs() <= epsilon / 2.0, k + 1 == path.len());
+            before = x;
+        }
     }
 }
 

@@ -1,20 +1,41 @@
 //! Algorithms 2 and 4, and Theorems 3 and 5.
 
-use crate::problems::{SLOPE, assert_near, assert_refused, capped, copying, distance};
+use crate::problems::{
+    SLOPE, assert_near, assert_refused, capped, copying, distance, listed, tracing,
+};
 use bilevel::paper::{Constants, KktPoint, PenaltyBound, PenaltyMethod, hypergradient};
 use bilevel::prox::{L1Norm, L2Ball};
 use bilevel::vector::sum;
 use bilevel::{Problem, Status};
 use std::ops::ControlFlow;
+use std::sync::mpsc;
 use std::time::Duration;
+
+/// Checks that `path` is Algorithm 6's with these ε, ε₀ and `L_∇h`, where `slope` is that of the
+/// penalty function in y: iteration k solves its proximal problem to ε₀ / (k + 1), and the first
+/// short one is the last.
+fn assert_proximal_steps(
+    path: &[(f64, f64)],
+    [epsilon, epsilon_0, l]: [f64; 3],
+    slope: impl Fn(f64, f64) -> f64,
+) {
+    assert!(path.len() > 2);
+    for (k, pair) in path.windows(2).enumerate() {
+        let ((x, y), (dx, dy)) = (pair[1], (pair[1].0 - pair[0].0, pair[1].1 - pair[0].1));
+        assert_near(slope(x, y) + 2.0 * l * dy, 0.0, epsilon_0 / (k + 1) as f64);
+        assert_eq!(dx.hypot(dy) <= epsilon / (4.0 * l), k + 2 == path.len());
+    }
+}
 
 #[test]
 fn algorithm_2_obeys_theorem_3() {
     let constants = Constants::new(1.0, 2.0);
     for epsilon in [0.25, 0.1] {
+        let (sender, receiver) = mpsc::channel();
         let report = PenaltyMethod::new(epsilon)
             .constants(constants)
             .start([-0.5], [-0.5])
+            .observer(tracing(sender))
             .report(&copying())
             .unwrap();
         let (x, y, z, rho) =
@@ -30,29 +51,28 @@ fn algorithm_2_obeys_theorem_3() {
         ));
         let (z_stationarity, gap) = (distance(rho * (z - x), z, -1.0, 1.0), 0.5 * (y - x).powi(2));
         assert!(stationarity <= epsilon && z_stationarity <= epsilon);
-        // The follower is optimal at the start, which is therefore (x⁰, y⁰).
-        let (l, start_excess) = (1.0 + 4.0 * rho, 0.375 + 0.5);
-        assert!(
-            gap <= epsilon
-                * (1.0
-                    + start_excess
-                    + 2.0 * epsilon.powi(3) * (1.0 / l + 16.0 * l * rho * rho)
-                    + epsilon / 2.0)
-        );
         assert_near(report.residuals.stationarity, stationarity, 1e-12);
         assert_near(report.residuals.z_stationarity, z_stationarity, 1e-12);
         assert_near(report.residuals.gap, gap, 1e-12);
 
+        // The follower is optimal at the start, which is therefore (x⁰, y⁰).
         let bound = PenaltyBound {
             epsilon,
             constants,
             x_diameter: 2.0,
             y_diameter: 2.0,
-            start_excess,
+            start_excess: 0.375 + 0.5,
             optimal_excess: 0.375,
             lower_range: 2.0,
         };
-        assert!((report.gradients as f64).log10() <= bound.log10_operations().unwrap());
+        assert!(gap <= bound.residuals().unwrap().gap);
+        let path: Vec<_> = [(-0.5, -0.5)].into_iter().chain(receiver.try_iter()).collect();
+        let settings = [epsilon, epsilon.powf(1.5), 1.0 + 4.0 * rho];
+        assert_proximal_steps(&path, settings, |x, y| rho * (y - x) - 0.5);
+        // At the smaller ε, the budget would run out before K iterations.
+        if epsilon == 0.25 {
+            assert!((path.len() - 1) as f64 <= bound.outer_iterations().unwrap());
+        }
     }
 }
 
@@ -60,9 +80,11 @@ fn algorithm_2_obeys_theorem_3() {
 fn algorithm_4_obeys_theorem_5() {
     let (epsilon, constants) =
         (0.25, Constants::new(1.0, 0.0).constraints(0.0, SLOPE * 2f64.sqrt(), 0.5));
+    let (sender, receiver) = mpsc::channel();
     let report = PenaltyMethod::new(epsilon)
         .constants(constants)
         .start([0.0], [0.125])
+        .observer(tracing(sender))
         .report(&capped())
         .unwrap();
     assert_eq!(report.solution.status, Status::EpsilonKkt);
@@ -73,43 +95,40 @@ fn algorithm_4_obeys_theorem_5() {
     assert_near(report.point.lambda_tilde[0], tilde, 1e-12);
 
     // The start minimises P̃_μ(0, ·), so it is (x⁰, y⁰), and f is -1/16 there.
-    let (l, d_y, l_f, slater, start_excess) =
-        (1.0 + 0.5 * rho.powi(3), 2.5, 5f64.sqrt() / 2.0, 0.25, 0.6875);
-    let (reach, e2) = (d_y / slater, epsilon * epsilon);
-    let (own, both) = (e2 + SLOPE, e2 + epsilon * l_f + SLOPE);
-    let descent = epsilon
-        * (1.0
-            + start_excess
-            + 2.0 * epsilon.powi(5) * (1.0 / l + 4.0 * d_y * d_y * l / e2)
-            + d_y * epsilon / 4.0);
+    let bound = PenaltyBound {
+        epsilon,
+        constants,
+        x_diameter: 1.0,
+        y_diameter: 2.5,
+        start_excess: 0.6875,
+        optimal_excess: 0.625,
+        lower_range: 0.625,
+    };
+    let limits = listed(bound.constrained_residuals(5f64.sqrt() / 2.0, SLOPE, 0.25).unwrap());
     let along_x = distance(x + SLOPE * (rho * tilde - lambda), x, 0.0, 1.0);
     let along_y = distance(SLOPE * (lambda - rho) - 0.5, y, -1.0, 1.5);
-    let r = report.residuals;
-    for (reported, closed_form, limit) in [
-        (r.stationarity, along_x.hypot(along_y), epsilon),
-        (r.z_stationarity, distance(rho * SLOPE * (tilde - 1.0), z, -1.0, 1.5), epsilon),
-        (r.z_violation, g_z.max(0.0), e2 * reach * own / 2.0),
-        (r.z_complementarity, (tilde * g_z).abs(), e2 * (reach * own).powi(2) / 2.0),
-        (r.gap, -g_y, descent.max(e2 * reach * reach * SLOPE * both / 2.0)),
-        (r.y_violation, g_y.max(0.0), e2 * reach * both / 2.0),
-        (r.y_complementarity, (lambda * g_y).abs(), epsilon * (reach * both).powi(2) / 2.0),
-    ] {
+    let closed_forms = [
+        along_x.hypot(along_y),
+        distance(rho * SLOPE * (tilde - 1.0), z, -1.0, 1.5),
+        g_z.max(0.0),
+        (tilde * g_z).abs(),
+        -g_y,
+        g_y.max(0.0),
+        (lambda * g_y).abs(),
+    ];
+    for ((reported, closed_form), limit) in
+        listed(report.residuals).into_iter().zip(closed_forms).zip(limits)
+    {
         assert_near(reported, closed_form, 1e-10);
         assert!(closed_form.abs() <= limit, "{closed_form} is past {limit}");
     }
     // With the printed λ̃ = 2 [g̃]₊ / ε, the second inequality would fail.
     assert!(distance(rho * SLOPE * (epsilon * tilde - 1.0), z, -1.0, 1.5) > epsilon);
 
-    let bound = PenaltyBound {
-        epsilon,
-        constants,
-        x_diameter: 1.0,
-        y_diameter: d_y,
-        start_excess,
-        optimal_excess: 0.625,
-        lower_range: 0.625,
-    };
-    assert!((report.gradients as f64).log10() <= bound.log10_operations().unwrap());
+    let path: Vec<_> = [(0.0, 0.125)].into_iter().chain(receiver.try_iter()).collect();
+    let slope = |x: f64, y: f64| SLOPE * (2.0 * rho.powi(3) * SLOPE * (y - x).max(0.0) - rho) - 0.5;
+    assert_proximal_steps(&path, [epsilon, epsilon.powf(2.5), 1.0 + 0.5 * rho.powi(3)], slope);
+    assert!((path.len() - 1) as f64 <= bound.outer_iterations().unwrap());
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! Problems and checks that the tests share.
 
-use bilevel::Problem;
 use bilevel::paper::Residuals;
+use bilevel::{Problem, Progress};
 use std::fmt::Debug;
+use std::ops::ControlFlow;
+use std::sync::mpsc::Sender;
 
 /// The follower copies x, so `Φ(x) = x²/2 - x/2`, with `x* = y* = 1/2` and `f* = -1/8`.
 ///
@@ -34,6 +36,16 @@ pub fn capped() -> Problem<'static> {
 pub fn distance(slope: f64, v: f64, low: f64, high: f64) -> f64 {
     assert!((low..=high).contains(&v), "{v} is outside its domain");
     if (v == low && slope > 0.0) || (v == high && slope < 0.0) { 0.0 } else { slope.abs() }
+}
+
+/// An observer that sends each iteration's (x, y).
+pub fn tracing(
+    path: Sender<(f64, f64)>,
+) -> impl Fn(&Progress, &[f64], &[f64]) -> ControlFlow<()> + Send + Sync {
+    move |_, x, y| {
+        path.send((x[0], y[0])).unwrap();
+        ControlFlow::Continue(())
+    }
 }
 
 /// The residuals, in the order of Definition 4.
