@@ -18,6 +18,7 @@
 mod calculus;
 mod clip;
 mod dense;
+mod derivatives;
 mod entries;
 mod error;
 mod functions;

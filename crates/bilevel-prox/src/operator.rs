@@ -18,7 +18,8 @@ pub trait Prox<T: Float>: Send + Sync {
 
     /// `h(v)`, which is infinite outside the domain.
     ///
-    /// A point that misses the domain only by rounding counts as inside it.
+    /// A point that misses the domain only by rounding counts as inside it. If `T` carries
+    /// derivatives, the operators of this crate keep the first two, with a subgradient at a kink.
     fn value(&self, v: &[T]) -> T;
 
     /// Whether the operator can act on `len` entries.

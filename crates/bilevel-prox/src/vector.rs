@@ -1,5 +1,6 @@
 //! Reductions that keep their accuracy for long vectors and for huge or tiny entries.
 
+use crate::derivatives::is_plain;
 use num_traits::Float;
 
 /// A sum whose error does not grow with the length, by Knuth's two-sum.
@@ -30,7 +31,10 @@ pub fn norm<T: Float>(entries: impl Iterator<Item = T> + Clone) -> T {
         return squares.sqrt();
     }
     let scale = max_abs(entries.clone());
-    if scale.is_zero() || scale.is_infinite() {
+    if scale.is_zero() && !is_plain::<T>() {
+        // The float type has its own rule for the derivatives at this kink.
+        return entries.fold(scale, T::hypot);
+    } else if scale.is_zero() || scale.is_infinite() {
         return scale;
     }
     scale * sum(entries.map(|x| (x / scale).powi(2))).sqrt()

@@ -1,9 +1,10 @@
 //! The convex conjugate, from the operator's own prox and value.
 
 use super::extent::probe_diameter;
+use crate::derivatives::{constant, displacement, is_plain};
 use crate::scalar::{cast, clamp, negligible, power_of_two};
 use crate::search::REFINEMENTS;
-use crate::vector::{mapped, max_abs, residual, update};
+use crate::vector::{mapped, max_abs, residual, sum, update};
 use crate::{Prox, ProxError, guard};
 use num_traits::Float;
 
@@ -19,6 +20,10 @@ const HEADROOM: f64 = 1e6;
 /// The value is the best `v · u - h(u)` over a few tiny steps, and costs six proxes of `h`. Its
 /// error is about `ε |v| (1 + |u|²)`, where `u` is the slope of `h*`, provided that the prox of `h`
 /// stays accurate far from the origin. If `h` is itself a conjugate, expect half the digits.
+///
+/// If `T` carries derivatives, the gradient of the value is that `u`, and its Hessian comes from
+/// differences of `u`, to half the digits. They take one more prox if `h` is separable, and
+/// otherwise one for each entry.
 ///
 /// The diameter is known if `h` is separable, and is otherwise reported as infinite.
 #[derive(Clone, Debug)]
@@ -58,7 +63,30 @@ impl<P> Conjugate<P> {
     {
         let u = self.slope(step, v);
         let (value, scale) = residual(mapped(v, |i, x| x * u[i]), self.op.value(&u));
-        if negligible(value.abs(), scale) { T::zero() } else { value }
+        if negligible(value.abs(), scale) { displacement(value) } else { value }
+    }
+
+    /// Zero, with the first two derivatives of `h*` at `v`, whose bare numbers are `at`.
+    ///
+    /// Differentiating the lower bound itself would divide its rounding errors by the step.
+    fn expansion<T: Float>(&self, step: T, v: &[T], at: &[T]) -> T
+    where
+        P: Prox<T>,
+    {
+        let (u, nudge) =
+            (self.slope(step, at), power_of_two(T::epsilon().sqrt() * size(at).max(T::one())));
+        let e: Vec<T> = v.iter().map(|&x| displacement(x)).collect();
+        // How the slope changes along the entries that `moves` picks.
+        let bend = |moves: &dyn Fn(usize) -> bool| -> Vec<T> {
+            let there: Vec<T> = mapped(at, |i, x| if moves(i) { x + nudge } else { x }).collect();
+            mapped(&self.slope(step, &there), |i, x| constant(x - u[i]) / nudge).collect()
+        };
+        let change: Vec<T> = if self.op.is_separable() {
+            mapped(&bend(&|_| true), |i, bend| bend * e[i]).collect()
+        } else {
+            (0..v.len()).map(|j| sum(mapped(&bend(&|i| i == j), |i, bend| bend * e[i]))).collect()
+        };
+        sum(mapped(&e, |i, e| e * (u[i] + change[i] / cast(2))))
     }
 }
 
@@ -81,6 +109,7 @@ impl<T: Float, P: Prox<T>> Prox<T> for Conjugate<P> {
 
     fn value(&self, v: &[T]) -> T {
         guard::evaluate(self, v, || {
+            let (given, v) = (v, &v.iter().map(|&x| constant(x)).collect::<Vec<_>>()[..]);
             // The prox moves a point of the domain in proportion to the step, and any other point
             // by its distance from the domain however short the step.
             let (least, len) = (least_step(v), cast::<T>(v.len()));
@@ -92,8 +121,12 @@ impl<T: Float, P: Prox<T>> Prox<T> for Conjugate<P> {
             // A shorter step would magnify the rounding errors in `v`. Longer ones serve an `h`
             // whose prox loses its accuracy far away, as that of another conjugate does.
             let shortest = clamp(T::epsilon() * size(v), least, T::epsilon().sqrt().max(least));
-            let steps = (0..4).map(|k| shortest / T::epsilon().sqrt().sqrt().powi(k));
-            steps.map(|step| self.lower_bound(power_of_two(step), v)).fold(T::nan(), T::max)
+            let steps = (0..4).map(|k| power_of_two(shortest / T::epsilon().sqrt().sqrt().powi(k)));
+            let bounds = steps.map(|step| (self.lower_bound(step, v), step));
+            let (value, step) = bounds.fold((T::nan(), least), |best, next| {
+                if best.0.is_nan() || next.0 > best.0 { next } else { best }
+            });
+            if is_plain::<T>() { value } else { value + self.expansion(step, given, v) }
         })
     }
 

@@ -1,5 +1,6 @@
 //! An operator with its origin moved.
 
+use crate::derivatives::{constant, displacement};
 use crate::scalar::{clamp, negligible};
 use crate::vector::{mapped, norm, update};
 use crate::{Prox, ProxError, guard};
@@ -46,7 +47,12 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Translated<P, T> {
             self.op.prox(T::zero(), &mut point);
             let distance = norm(mapped(v, |i, x| x - self.shift[i] - point[i]));
             let scale = norm(v.iter().chain(&self.shift).copied());
-            if negligible(distance, scale) { self.op.value(&point) } else { value }
+            if !negligible(distance, scale) {
+                return value;
+            }
+            // The projection only mends rounding, so it must not flatten the slope.
+            update(&mut point, |i, x| constant(x) + displacement(v[i] - self.shift[i]));
+            self.op.value(&point)
         })
     }
 

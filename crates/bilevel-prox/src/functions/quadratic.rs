@@ -1,11 +1,12 @@
 //! Convex quadratics.
 
 use crate::dense::{self, Spectrum, apply};
+use crate::derivatives::is_plain;
 use crate::scalar::{cast, negligible, to_f64};
+use crate::vector::{mapped, sum};
 use crate::{Prox, ProxError, guard};
 use faer::{Col, Mat, Scale};
 use num_traits::Float;
-use std::marker::PhantomData;
 
 /// The function `vᵀ Q v / 2 + slope · v`, with `Q` positive semidefinite.
 ///
@@ -17,7 +18,8 @@ pub struct Quadratic<T = f64> {
     curvatures: Col<f64>,
     slope: Col<f64>,
     diagonal: bool,
-    float: PhantomData<T>,
+    /// The rows of `Q` and the slope as given, unless `T` is known to carry no derivatives.
+    given: Option<(Vec<Vec<T>>, Vec<T>)>,
 }
 
 impl<T: Float> Quadratic<T> {
@@ -25,6 +27,7 @@ impl<T: Float> Quadratic<T> {
     pub fn new(rows: &[Vec<T>], slope: Vec<T>) -> Result<Self, ProxError> {
         let n = rows.len();
         guard::at_least(1, n).and(guard::length(n, slope.len()))?;
+        let given = (!is_plain::<T>()).then(|| (rows.to_vec(), slope.clone()));
         let slope = dense::column(&guard::each(guard::finite, "slope", slope)?);
         let q = dense::symmetric_part(&dense::from_rows(rows, n)?);
         let spectrum = Spectrum::symmetric(&q)?;
@@ -36,7 +39,7 @@ impl<T: Float> Quadratic<T> {
             basis: spectrum.left,
             slope,
             diagonal: (0..n).all(|i| (0..i).all(|j| q[(i, j)] == 0.0)),
-            float: PhantomData,
+            given,
         })
     }
 }
@@ -54,6 +57,10 @@ impl<T: Float + Send + Sync> Prox<T> for Quadratic<T> {
 
     fn value(&self, v: &[T]) -> T {
         guard::evaluate(self, v, || {
+            if let Some((rows, slope)) = &self.given {
+                let image = |i: usize| sum(mapped(v, |j, x| rows[i][j] * x));
+                return sum(mapped(v, |i, x| (image(i) / cast(2) + slope[i]) * x));
+            }
             let v = dense::column(v);
             let modes = apply(self.basis.transpose(), &v);
             let curved: f64 =

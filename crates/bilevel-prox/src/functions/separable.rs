@@ -1,7 +1,7 @@
 //! Functions that act on each entry alone.
 
 use crate::entries::Entries;
-use crate::scalar::{cast, soft};
+use crate::scalar::{cast, clamp, soft};
 use crate::vector::{mapped, sum, update};
 use crate::{Prox, ProxError, guard};
 use num_traits::Float;
@@ -170,8 +170,9 @@ impl<T: Float> Huber<T> {
     }
 
     fn value_at(&self, _: usize, x: T) -> T {
-        let slope = x.abs().min(self.threshold);
-        slope * (x.abs() - slope / cast(2))
+        // Through `abs`, the second derivative at zero would be lost.
+        let slope = clamp(x, -self.threshold, self.threshold);
+        slope * (x - slope / cast(2))
     }
 }
 
