@@ -2,23 +2,24 @@
 //!
 //! `cargo run --release --example paper_tables -- [--rows 1..10] [--instances COUNT] [--small]`
 //!
-//! It fails if a row's mean is above the paper's, or if an instance is not certified.
+//! It fails if a row's final mean is above the paper's, or if an instance is not certified.
 
 #[allow(dead_code, reason = "only the families of the paper are used")]
 #[path = "support/families.rs"]
 mod families;
 
 use bilevel::paper::KktPoint;
-use bilevel::{Error, Solver, Status};
-use families::{Family, Instance};
+use bilevel::{Error, Solver, Status, dot};
+use families::{Family, Instance, initial_answer};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// The paper's mean final objectives, for n = 100, 200, ..., 1000.
-const TABLES: [(&str, Family, [f64; 10]); 2] = [
+/// The paper's mean initial and final objectives, for n = 100, 200, ..., 1000.
+const TABLES: [(&str, Family, [f64; 10], [f64; 10]); 2] = [
     (
         "Table 1: quadratic follower",
         Family::Qp,
+        [-0.35, -0.53, -0.48, -0.44, -0.05, 0.99, 0.49, -1.23, -2.07, -1.06],
         [
             -101.67, -194.91, -307.43, -401.71, -527.45, -644.53, -759.54, -872.77, -1004.27,
             -1107.61,
@@ -27,6 +28,7 @@ const TABLES: [(&str, Family, [f64; 10]); 2] = [
     (
         "Table 2: linear follower with n / 20 constraints",
         Family::Lp,
+        [-0.51, -0.15, 1.56, -0.04, 1.45, 0.75, 0.09, -0.98, 1.21, 1.44],
         [-34.83, -121.41, -208.44, -298.25, -384.77, -470.31, -568.26, -629.61, -689.00, -781.79],
     ),
 ];
@@ -36,6 +38,8 @@ const WORKERS: usize = 2;
 const BAR_WIDTH: usize = 30;
 
 struct Run {
+    /// The objective at x = 0 and the follower's solution ŷ.
+    initial: f64,
     objective: f64,
     certified: bool,
     seconds: f64,
@@ -52,7 +56,13 @@ fn solve(family: Family, n: usize, seed: usize) -> Result<Run, Error> {
         .residuals(&problem)?;
     let accurate = residuals.gap <= ACCURACY && residuals.y_violation <= ACCURACY;
     let certified = solution.status == Status::Converged && accurate;
-    Ok(Run { objective: solution.objective, certified, seconds: solution.time.as_secs_f64() })
+    let initial = dot(&instance.d, &initial_answer(n, seed as u64)).value();
+    Ok(Run {
+        initial,
+        objective: solution.objective,
+        certified,
+        seconds: solution.time.as_secs_f64(),
+    })
 }
 
 /// Solves one row's instances, and calls `tick` after each.
@@ -103,18 +113,24 @@ fn main() -> Result<ExitCode, Error> {
         eprint!("\r[{:<BAR_WIDTH$}] {done}/{total}", "#".repeat(BAR_WIDTH * done / total))
     };
     let mut misses = 0;
-    for (title, family, figures) in TABLES {
+    for (title, family, initials, finals) in TABLES {
         println!("### {title}\n");
-        println!("| n = m | Paper's mean | Our mean | Certified | Seconds for the row |");
-        println!("|---:|---:|---:|---:|---:|");
-        for (n, paper) in (100..).step_by(100).zip(figures).take(rows) {
+        println!(
+            "| n = m | Paper's initial | Our initial | Paper's final | Our final | Certified | Seconds for the row |"
+        );
+        println!("|---:|---:|---:|---:|---:|---:|---:|");
+        for ((n, paper_initial), paper) in (100..).step_by(100).zip(initials).zip(finals).take(rows)
+        {
             draw(done.load(Relaxed));
             let runs = row(family, n, instances, || draw(done.fetch_add(1, Relaxed) + 1))?;
+            let initial = runs.iter().map(|run| run.initial).sum::<f64>() / instances as f64;
             let mean = runs.iter().map(|run| run.objective).sum::<f64>() / instances as f64;
             let certified = runs.iter().filter(|run| run.certified).count();
             let seconds: f64 = runs.iter().map(|run| run.seconds).sum();
             eprint!("\r{:1$}\r", "", 2 * BAR_WIDTH);
-            println!("| {n} | {paper:.2} | {mean:.2} | {certified}/{instances} | {seconds:.1} |");
+            let means =
+                [paper_initial, initial, paper, mean].map(|v| format!("{v:.2}")).join(" | ");
+            println!("| {n} | {means} | {certified}/{instances} | {seconds:.1} |");
             misses += usize::from(!(mean <= paper && certified == instances));
         }
         println!();

@@ -31,10 +31,7 @@ pub struct Instance {
 impl Instance {
     /// The instance with `n` variables on each level that belongs to `seed`.
     pub fn new(family: Family, n: usize, seed: u64) -> Self {
-        let random = &mut fastrand::Rng::with_seed(seed.rotate_left(32) ^ n as u64);
-        let [c, d] = [(); 2].map(|()| Col::from_fn(n, |_| normal(random)));
-        // The follower's solution at x = 0, except in `Vertex`.
-        let optimum = Col::from_fn(n, |_| (0.1 * normal(random)).clamp(-1.0, 1.0));
+        let (ref mut random, [c, d, optimum]) = first_draws(n, seed);
         let rows = if family == Family::Qp { n } else { n / 20 };
         let [a, mut b] = [(); 2].map(|()| Mat::from_fn(rows, n, |_, _| 0.01 * normal(random)));
         let e = match family {
@@ -71,6 +68,20 @@ impl Instance {
                 .map(|((ax, by), limit)| ax + by - *limit)
         })
     }
+}
+
+/// The paper's ŷ for this size and seed: a solution of the follower at x = 0, except in `Vertex`.
+pub fn initial_answer(n: usize, seed: u64) -> Vec<f64> {
+    let (_, [_, _, optimum]) = first_draws(n, seed);
+    optimum.iter().copied().collect()
+}
+
+/// `c`, `d` and ŷ, which the families share, and the generator that draws the rest.
+fn first_draws(n: usize, seed: u64) -> (fastrand::Rng, [Col<f64>; 3]) {
+    let mut random = fastrand::Rng::with_seed(seed.rotate_left(32) ^ n as u64);
+    let [c, d] = [(); 2].map(|()| Col::from_fn(n, |_| normal(&mut random)));
+    let optimum = Col::from_fn(n, |_| (0.1 * normal(&mut random)).clamp(-1.0, 1.0));
+    (random, [c, d, optimum])
 }
 
 /// A standard normal number, by the Box-Muller transform.

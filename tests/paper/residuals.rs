@@ -1,5 +1,6 @@
 //! Definitions 3 and 4 at points that no method produced.
 
+use crate::families::{Family, Instance, initial_answer};
 use crate::problems::{assert_near, assert_refused, capped, copying};
 use bilevel::Problem;
 use bilevel::paper::KktPoint;
@@ -86,6 +87,17 @@ fn a_steep_slope_that_a_prox_term_absorbs_hides_nothing() {
             let r = KktPoint::new(x, [0.0], [0.0], 1.0).residuals(&problem).unwrap();
             assert_near(r.stationarity, left, tolerance);
         }
+    }
+}
+
+#[test]
+fn the_initial_point_of_the_tables_solves_the_follower() {
+    for family in [Family::Qp, Family::Lp] {
+        let (instance, y) = (Instance::new(family, 40, 3), &initial_answer(40, 3)[..]);
+        let none = &vec![0.0; instance.limits.len()][..];
+        let point = KktPoint::new([0.0; 40], y, y, 0.0).multipliers(none, none);
+        let r = point.residuals(&instance.problem()).unwrap();
+        assert!(r.gap.abs() <= 1e-10 && r.y_violation <= 1e-15, "{r:?}");
     }
 }
 
