@@ -1,14 +1,27 @@
-//! The size switch of the examples, and the checks that they make on their own results.
+//! The command line of the examples, and the checks that they make on their own results.
 #![allow(dead_code, reason = "each program that includes this file uses a part of it")]
 
 use bilevel::prelude::*;
+use std::process::ExitCode;
 
 /// Any error ends an example with a non-zero exit code.
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// `small` if the program was given `--small`, or else `full`.
 pub fn size<T>(full: T, small: T) -> T {
-    if std::env::args().any(|argument| argument == "--small") { small } else { full }
+    if arguments().any(|argument| argument == "--small") { small } else { full }
+}
+
+/// Runs `example` on the arguments other than `--small`, and prints its error as a sentence.
+pub fn with_arguments(example: impl FnOnce(&[String]) -> Result) -> ExitCode {
+    let arguments: Vec<String> = arguments().filter(|argument| argument != "--small").collect();
+    let outcome = example(&arguments).inspect_err(|error| eprintln!("error: {error}"));
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// `std::env::args` would panic on a name that is not Unicode.
+fn arguments() -> impl Iterator<Item = String> {
+    std::env::args_os().skip(1).map(|argument| argument.to_string_lossy().into_owned())
 }
 
 /// Fails unless the claim holds.
