@@ -1,125 +1,82 @@
-"""Prints the tables of docs/performance.md. Name some of them, or none for all."""
+"""Prints the tables of docs/performance.md. Name some of them, or none for all.
 
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass
+The tables roads, markets and linear read published files, plain or gzipped, from --data:
+
+  roads/NAME_net.tntp, NAME_trips.tntp   Transportation Networks for Research
+  pglib/pglib_opf_NAME.m                 PGLib-OPF
+  linear/NAME.mps, NAME.aux              MibS and BilevelLib, with columns and rows by index
+"""
+
+import argparse
 from pathlib import Path
 
-import numpy as np
-from sklearn import datasets
-from sklearn.preprocessing import PolynomialFeatures, scale
+import files
+import generated
+import linear
+import markets
+import roads
 
-import peers
-from peers import Arrays
-
-
-@dataclass
-class Result:
-    seconds: float
-    peak_bytes: float
-    objective: float
+GENERATED = {
+    table.__name__: table
+    for table in (generated.families, generated.tuning, generated.growth, generated.threads)
+}
+PUBLISHED = {"roads": roads, "markets": markets, "linear": linear}
 
 
-def ours(task: str, arrays: Arrays, threads: int = 1) -> Result:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, array in arrays.items():
-            np.ascontiguousarray(array, dtype="<f8").tofile(Path(folder, name))
-        worker = ["cargo", "bench", "--quiet", "--bench", "compare_worker", "--"]
-        subprocess.run([*worker, task, str(threads), folder], check=True)
-        converged, *summary = np.fromfile(Path(folder, "result"), "<f8")[:4]
-    if not converged:
-        sys.exit(f"bilevel did not converge on {task}")
-    return Result(*summary)
+def pick(tables: list[str], data: Path, words: list[str] | None) -> dict[str, dict[str, Path]]:
+    """Each table's cases. A word picks the name that it equals, or begins up to an underscore."""
+
+    def picks(word: str, name: str) -> bool:
+        return f"{name}_".startswith(f"{word}_")
+
+    picked, present, unmatched = {}, [], set(words or [])
+    for table in tables:
+        found = files.cases(data, PUBLISHED[table].FILES)
+        if not found and not words:
+            raise LookupError(f"{table} needs files like {data / PUBLISHED[table].FILES}")
+        wanted = words or PUBLISHED[table].CASES or list(found)
+        picked[table] = {name: found[name] for w in wanted for name in found if picks(w, name)}
+        present += list(found)
+        unmatched |= set(wanted)
+    if missing := sorted(w for w in unmatched if not any(picks(w, name) for name in present)):
+        choices = ", ".join(present) or "nothing"
+        raise LookupError(f"{data} lacks {', '.join(missing)}; --cases may pick from {choices}")
+    return picked
 
 
-def instance(task: str, n: int, seed: int) -> Arrays:
-    """The random problems of Lu and Mei's section 4, or a learning problem on real data."""
-    if task == "ridge":
-        features, labels = datasets.load_breast_cancer(return_X_y=True)
-        signed = scale(features) * (2 * labels[:, None] - 1)
-        train, valid = np.array_split(np.random.default_rng(seed).permutation(signed), 2)
-        return {"n": np.array([n]), "train": train, "valid": valid}
-    if task == "lasso":
-        features, targets = datasets.load_diabetes(return_X_y=True)
-        products = PolynomialFeatures(2, include_bias=False).fit_transform(features)
-        table = np.random.default_rng(seed).permutation(scale(np.c_[products, targets]))
-        train, valid = np.array_split(table, 2)
-        seen, unseen = train[:, n], valid[:, n]
-        return {
-            "n": np.array([n]),
-            "train": train[:, :n],
-            "valid": valid[:, :n],
-            "seen": seen,
-            "unseen": unseen,
-        }
-
-    random = np.random.default_rng([seed, n])
-    c, d = random.standard_normal((2, n))
-    answer = np.clip(0.1 * random.standard_normal(n), -1, 1)
-    if task == "qp":
-        basis = np.linalg.qr(random.standard_normal((n, n)))[0]
-        b = basis * np.maximum(0.01 * random.standard_normal(n), 0) @ basis.T
-        a, b = 0.01 * random.standard_normal((n, n)), (b + b.T) / 2
-        e, limits = -2 * b @ answer, np.empty(0)
-    else:
-        a, b = 0.01 * random.standard_normal((2, n // 20, n))
-        e = -b.T @ random.uniform(size=n // 20) if task == "lp" else random.standard_normal(n)
-        limits = b @ answer
-    return {"n": np.array([n]), "c": c, "d": d, "e": e, "a": a, "b": b, "limits": limits}
-
-
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
-
-
-def race(task: str, n: int, seeds: int, peer: Callable[[Arrays], tuple[float, float]]) -> None:
-    problems = [instance(task, n, seed) for seed in range(seeds)]
-    results = [ours(task, problem) for problem in problems]
-    objective, seconds = np.mean([(r.objective, r.seconds) for r in results], axis=0)
-    their_objective, their_seconds = np.mean([peer(problem) for problem in problems], axis=0)
-    print(
-        f"| {task} {n} | {seeds} | {objective:.5g} | {their_objective:.5g} "
-        f"| {seconds:.3g} | {their_seconds:.3g} | {their_seconds / seconds:.1f} |",
-        flush=True,
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "benches/compare/run", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
+    known = [*GENERATED, *PUBLISHED]
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(known))
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="holds the published files")
+    parser.add_argument("--cases", nargs="+", metavar="NAME", help="such as EMA case118 knapsack")
+    limits = ", ".join(f"{name} {module.SECONDS:g}" for name, module in PUBLISHED.items())
+    parser.add_argument("--seconds", type=float, help=f"each method's time limit ({limits})")
+    options = parser.parse_args()
 
+    tables = options.tables or (known if options.data else list(GENERATED))
+    published = [name for name in tables if name in PUBLISHED]
+    if unknown := set(tables) - set(known):
+        parser.error(f"no table {', '.join(sorted(unknown))}; there are {', '.join(known)}")
+    if published and not options.data:
+        parser.error(f"--data FOLDER must give the files for {', '.join(published)}; see --help")
+    if not published and (options.cases or options.seconds):
+        parser.error(f"--cases and --seconds apply only to {', '.join(PUBLISHED)}, with --data")
+    if options.seconds is not None and not 0 < options.seconds <= 1e5:
+        parser.error("--seconds must be above 0, and at most 100000")
+    try:
+        cases = pick(published, options.data, options.cases)
+    except LookupError as error:
+        parser.error(str(error))
 
-RACE = ("Problem", "Seeds", "Objective", "Peer's", "Seconds", "Peer's", "Speed-up")
-
-
-def families() -> None:
-    heading(*RACE)
-    for task, largest in [("qp", 600), ("lp", 1000), ("vertex", 1000)]:
-        for n, seeds in [(100, 3), (300, 3), (largest, 1)]:
-            race(task, n, seeds, peers.ipopt)
-
-
-def tuning() -> None:
-    heading(*RACE)
-    race("ridge", 30, 10, peers.implicit_differentiation)
-    race("lasso", 65, 10, peers.grid_search)
-
-
-def growth() -> None:
-    heading("Variables", "Seconds", "Peak bytes for each variable")
-    for n in (10**4, 10**5, 10**6):
-        result = ours("sparse", {"n": np.array([n]), "target": np.sin(0.37 * np.arange(n))})
-        print(f"| {2 * n:,} | {result.seconds:.3g} | {result.peak_bytes / (2 * n):.0f} |")
-
-
-def threads() -> None:
-    heading("Problem", "Starts", "Seconds on one thread", "On two", "Speed-up")
-    for task, n, starts in [("lp", 100, 1), ("vertex", 300, 33), ("qp", 1000, 1), ("qp", 2000, 1)]:
-        problem = instance(task, n, 0) | {"starts": np.array([starts])}
-        one, two = (min(ours(task, problem, count).seconds for _ in range(2)) for count in (1, 2))
-        print(f"| {task} {n} | {starts} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
+    for name in tables:
+        if name in GENERATED:
+            GENERATED[name]()
+        elif cases[name]:
+            PUBLISHED[name].table(cases[name], options.seconds or PUBLISHED[name].SECONDS)
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (families, tuning, growth, threads)}
-    if not set(sys.argv[1:]) <= set(tables):
-        sys.exit(f"{__doc__}\nTables: {', '.join(tables)}")
-    for name in sys.argv[1:] or tables:
-        tables[name]()
+    main()

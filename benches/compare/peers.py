@@ -10,6 +10,12 @@ from sklearn.linear_model import lasso_path
 
 Arrays = dict[str, np.ndarray]
 
+# IPOPT's options for the first relaxation of KKT conditions, and for the later ones.
+COLD = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "jac_c_constant": "yes"}
+COLD |= {"mu_strategy": "adaptive"}
+WARM = {**COLD, "warm_start_init_point": "yes"}
+WARM |= {f"warm_start_{kind}bound_push": 1e-9 for kind in ("", "mult_", "slack_")}
+
 
 def ipopt(p: Arrays) -> tuple[float, float]:
     """IPOPT on the follower's KKT conditions, with their products relaxed ever less (Scholtes).
@@ -32,12 +38,9 @@ def ipopt(p: Arrays) -> tuple[float, float]:
         "f": casadi.dot(p["c"], x) + casadi.dot(p["d"], y),
         "g": casadi.vertcat(equal, products - relaxation),
     }
-    cold = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "jac_c_constant": "yes"}
-    cold |= {"mu_strategy": "adaptive"}
-    pushes = {f"warm_start_{kind}bound_push": 1e-9 for kind in ("", "mult_", "slack_")}
     first, later = (
         casadi.nlpsol("kkt", "ipopt", model, {"print_time": False, "ipopt": options})
-        for options in (cold, {**cold, **pushes, "warm_start_init_point": "yes"})
+        for options in (COLD, WARM)
     )
     counts = [2 * n, 2 * n + 2 * rows]
     limits = {

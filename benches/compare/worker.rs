@@ -1,27 +1,21 @@
 //! The Rust half of `benches/compare/run`: `worker TASK THREADS FOLDER`.
 //!
-//! It reads the task's arrays from the folder, as raw little-endian `f64` in row-major order, and
-//! writes `result` there: convergence, seconds, peak bytes and the objective, then x and y.
+//! It reads the task's arrays from the folder, and prints the status. It writes `x`, `y`, the
+//! follower's `multipliers` and a `summary` there: seconds, peak bytes and the objective.
 
 #[path = "../../examples/support/families.rs"]
 #[allow(dead_code)]
 mod families;
+mod folder;
+mod program;
+mod roads;
 
 use bilevel::prelude::*;
 use families::{Family, Instance};
-use std::path::Path;
+use folder::Folder;
+use std::time::{Duration, Instant};
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
-
-fn read(folder: &Path, name: &str) -> Fallible<Vec<f64>> {
-    Ok(std::fs::read(folder.join(name))?
-        .as_chunks()
-        .0
-        .iter()
-        .copied()
-        .map(f64::from_le_bytes)
-        .collect())
-}
 
 /// The most memory that this process has held, where the system tells.
 fn peak_bytes() -> Option<f64> {
@@ -36,8 +30,9 @@ fn mean(features: &Matrix, weights: &[Var], loss: impl Fn(usize, Var) -> Var) ->
     fit.iter().enumerate().map(|(i, &value)| loss(i, value)).sum::<Var>() / fit.len() as f64
 }
 
-fn solve(task: &str, solver: &Solver, folder: &Path) -> Fallible<Solution> {
-    let vector = |name| read(folder, name);
+/// The problems that are made up, or come with scikit-learn.
+fn solve(task: &str, solver: &Solver, folder: &Folder) -> Fallible<Solution> {
+    let vector = |name| folder.vector(name);
     let n = vector("n")?[0] as usize;
     let matrix =
         |name| vector(name).map(|data| Matrix::from_fn(data.len() / n, n, |i, j| data[i * n + j]));
@@ -91,23 +86,41 @@ fn main() -> Fallible<()> {
         println!("benches/compare/run calls this program");
         return Ok(());
     };
-    let mut solver = Solver::new().threads(threads.parse()?);
-    if let Ok(starts) = read(folder.as_ref(), "starts") {
+    let (folder, mut solver) = (Folder(folder.into()), Solver::new().threads(threads.parse()?));
+    if let Ok(starts) = folder.vector("starts") {
         solver = solver.starts(starts[0] as usize);
     }
-    let solution = solve(task, &solver, folder.as_ref())?;
-    let converged = f64::from(solution.status == Status::Converged);
-    let summary = [
-        converged,
-        solution.time.as_secs_f64(),
-        peak_bytes().unwrap_or(f64::NAN),
-        solution.objective,
-    ];
-    let bytes: Vec<u8> = summary
-        .iter()
-        .chain(&solution.x)
-        .chain(&solution.y)
-        .flat_map(|v| v.to_le_bytes())
-        .collect();
-    Ok(std::fs::write(Path::new(folder).join("result"), bytes)?)
+    if let Ok(seconds) = folder.vector("time_limit") {
+        solver = solver.time_limit(Duration::try_from_secs_f64(seconds[0])?);
+    }
+    let report = |status: Status, time: Duration, objective, [x, y, multipliers]: [&[f64]; 3]| {
+        println!("{status:?}");
+        folder
+            .write("summary", &[time.as_secs_f64(), peak_bytes().unwrap_or(f64::NAN), objective])?;
+        folder.write("x", x)?;
+        folder.write("y", y)?;
+        folder.write("multipliers", multipliers)
+    };
+
+    let published = match task.as_str() {
+        "tolls" | "widening" => Some(roads::problem(&folder, task == "widening")?),
+        "program" => Some(program::problem(&folder)?),
+        _ => None,
+    };
+    let found = match (published, folder.vector("respond_to")) {
+        (Some(problem), Ok(x)) => {
+            let began = Instant::now();
+            let found = solver.best_response(&problem, &x)?;
+            let point = [&x[..], &found.y, &found.multipliers];
+            return report(found.status, began.elapsed(), found.upper_objective, point);
+        }
+        (Some(problem), Err(_)) => solver.solve(&problem)?,
+        (None, _) => solve(task, &solver, &folder)?,
+    };
+    report(
+        found.status,
+        found.time,
+        found.objective,
+        [&found.x, &found.y, &found.lower_multipliers],
+    )
 }

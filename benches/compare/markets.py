@@ -1,0 +1,98 @@
+"""The table on electricity markets. The follower clears the market by a DC optimal power flow.
+
+dispatch   The follower alone, with its prices. The peer is one linear programme in HiGHS.
+charges    A regulator cuts the cost of fuel and emissions by a charge on each generator's output.
+capacity   It instead pays to raise the limits of the busiest tenth of the lines, to at most double.
+bidding    A firm with every fourth generator picks its offers, and is paid the nodal prices.
+"""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import grid
+import kkt
+from grid import Grid
+from program import Program, Rows, ours
+from table import OURS, case, heading, row, score
+
+FILES = "pglib/pglib_opf_*.m"
+CASES = ["case118", "case300", "case1354"]
+SECONDS = 20.0
+
+# Made-up figures in $/MWh. A fuel that is not listed counts as gas.
+DAMAGE = {"COW": 50.0, "PEL": 40.0, "NG": 20.0, "NUC": 0.0}
+MAX_CHARGE, LINE_COST = 20.0, 2.0
+
+
+def program(g: Grid, task: str) -> Program:
+    """In each task, a leader who does nothing leaves x at its lower bounds."""
+    (lines, ny), count = g.flow.shape, len(g.cost)
+    lower = np.pad(g.cost, (0, ny - count))
+    upper = lower + np.pad([DAMAGE.get(fuel, DAMAGE["NG"]) for fuel in g.fuel], (0, ny - count))
+    # The lines that x widens, or else the outputs whose price it raises.
+    widened = priced = firm = np.empty(0, int)
+    if task == "dispatch":
+        low, high, upper = np.empty(0), np.empty(0), lower
+    elif task == "charges":
+        priced, low, high = np.arange(count), np.zeros(count), np.full(count, MAX_CHARGE)
+    elif task == "capacity":
+        use = abs(g.flow @ program(g, "dispatch").respond(np.empty(0)).y) / g.limit
+        # Rounding keeps noise from ordering the lines that are full.
+        widened = np.argsort(-use.round(6), kind="stable")[: -(-lines // 10)]
+        low, high = np.zeros(len(widened)), g.limit[widened]
+    else:
+        priced = firm = np.flatnonzero(g.high[:count] > 0)[::4]
+        low, high = g.cost[firm], np.full(len(firm), 2 * g.cost.max())
+        upper = lower * np.isin(np.arange(ny), firm)
+        lower = lower - upper
+
+    nx = len(low)
+    shift, extra = (
+        sparse.csr_array((np.ones(len(chosen)), (chosen, np.arange(len(chosen)))), (size, nx))
+        for chosen, size in [(priced, ny), (widened, lines)]
+    )
+    forth, back = (
+        Rows(sparse.hstack([-extra, flow], "csr"), g.limit) for flow in (g.flow, -g.flow)
+    )
+    # As load - supply, a bus's row has its price as its multiplier.
+    balance = sparse.hstack([sparse.csr_array((len(g.load), nx)), -g.supply], "csr")
+    return Program(
+        low=np.r_[low, g.low],
+        high=np.r_[high, g.high],
+        upper=np.r_[np.full(nx, LINE_COST if task == "capacity" else 0.0), upper],
+        lower=lower,
+        shift=shift,
+        upper_constraints=Rows.none(nx + ny),
+        upper_equalities=Rows.none(nx + ny),
+        lower_constraints=forth + back,
+        lower_equalities=Rows(balance, -g.load),
+        sales=np.c_[g.bus[firm], firm],
+    )
+
+
+def cells(p: Program, seconds: float) -> list[str]:
+    x, judge = p.low[: p.nx], partial(p.judge, prices=not p.nx)
+    idle = score(partial(p.respond, x), judge)
+    us = score(partial(ours, p, seconds, None if p.nx else x), judge)
+    peers = ["", "", *idle.theirs()]
+    if p.nx:
+        scores = (score(partial(peer, p, seconds), judge) for peer in (kkt.ipopt, kkt.alternating))
+        peers = [cell for peer in scores for cell in peer.theirs()]
+    return [f"{p.nx} + {len(p.lower)}", idle.value(), *us.ours(), *peers]
+
+
+def table(cases: dict[str, Path], seconds: float) -> None:
+    peers = ("IPOPT's", "Seconds", "Alternating LPs'", "Seconds")
+    heading("Grid", "Task", "Variables", "Doing nothing", *OURS, *peers)
+    for name, path in cases.items():
+        with case(name):
+            g = grid.read(path)
+            for task in ("dispatch", "charges", "capacity", "bidding"):
+                row(name, task, *cells(program(g, task), seconds))
+    print(
+        f"\nEach method has {seconds:g} s. Objectives are in $/h over the base power in MW; for "
+        "bidding, they are minus the firm's profit. The peer for dispatch is one LP in HiGHS."
+    )
