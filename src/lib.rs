@@ -30,7 +30,7 @@ pub use bilevel_core::{
 };
 pub use bilevel_prox as prox;
 pub use bilevel_solvers::{
-    BestResponse, Certificate, Evaluations, Fault, Finding, Minimum, Progress, Solution, Solver,
+    BestResponse, Certificate, Descent, Evaluations, Fault, Finding, Minimum, Progress, Solution, Solver,
     Status, Violation, WorstCase, paper,
 };
 

@@ -1,6 +1,7 @@
 //! Values and derivatives of one level's closures, as plain numbers.
 
 use crate::ad::{Degree, Recording, Sparse, Wrt};
+use crate::magnitudes::Magnitudes;
 use crate::model::{Level, Model, Rows};
 use crate::threads::Threads;
 use crate::{Error, Multipliers, Var};
@@ -91,6 +92,16 @@ impl<'m> Evaluator<'m> {
         self.recording.dense_work()
     }
 
+    /// The sizes of the terms in the derivatives at the last point.
+    pub fn magnitudes(&self) -> Magnitudes {
+        Magnitudes(self.recording.squared())
+    }
+
+    /// Whether the last point came without second derivatives.
+    pub fn is_opaque(&self) -> bool {
+        self.recording.is_opaque()
+    }
+
     /// The degree of each output. It holds at every point, unless the closures have state, or read
     /// the values of their variables on other threads.
     pub fn degrees(&self) -> Vec<Degree> {
@@ -130,6 +141,12 @@ impl<'m> Evaluator<'m> {
         }
         self.recording.curvature(direction, &[], slopes);
         self.difference(direction, shift)
+    }
+
+    /// Writes how the outputs change along `direction`. It forgets the last gradient.
+    pub fn slopes(&mut self, direction: &[f64], slopes: &mut [f64]) {
+        self.gradient(&[]);
+        self.recording.curvature(direction, &[], slopes);
     }
 
     /// For each of `variables`, writes one column to `out`: the change of the last gradient along

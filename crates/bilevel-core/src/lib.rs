@@ -5,6 +5,7 @@
 mod ad;
 mod error;
 mod evaluator;
+mod magnitudes;
 mod matrix;
 mod model;
 mod problem;
@@ -21,6 +22,7 @@ pub use problem::{Bound, Multipliers, Problem};
 pub mod internal {
     pub use crate::ad::{Degree, Entry, Sparse, Wrt};
     pub use crate::evaluator::Evaluator;
+    pub use crate::magnitudes::Magnitudes;
     pub use crate::matrix::inner;
     pub use crate::model::{Level, Model, Rows};
     pub use crate::problem::pessimistic;

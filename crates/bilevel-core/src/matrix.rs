@@ -13,6 +13,9 @@ const PARALLEL_ENTRIES: usize = 1 << 20;
 /// The most rows in each job of a matrix-matrix product. It is fixed, so that the result does not
 /// depend on the number of threads.
 const PANEL: usize = 256;
+/// The products that estimate the size of an operator's rows. With this many, a row of two equal
+/// entries cancels in all of them only once in 256 times.
+const PROBES: u64 = 8;
 /// The largest side of a sparse matrix, whose indices are 32 bits wide.
 const SPARSE_LIMIT: usize = i32::MAX as usize;
 
@@ -22,10 +25,9 @@ enum Storage {
     Dense(Mat<f64>),
     /// With its transpose, once rows are asked for.
     Sparse(SparseColMat<u32, f64>, OnceLock<SparseColMat<u32, f64>>),
-    Operator {
-        forward: Apply,
-        adjoint: Apply,
-    },
+    Operator { forward: Apply, adjoint: Apply },
+    /// The squares of another matrix's entries, which are never stored.
+    Squares(Matrix),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -115,6 +117,47 @@ impl Matrix {
         matches!(*self.storage, Storage::Operator { .. })
     }
 
+    /// The matrix of the squared entries, for vectors that are not negative.
+    pub(crate) fn squared(&self) -> Self {
+        Self { storage: Arc::new(Storage::Squares(self.clone())), ..*self }
+    }
+
+    /// Adds the product of the squared entries with `v` to `out`.
+    ///
+    /// An operator hides its entries. But the square of its product with `√v` under random signs
+    /// has the right mean, and a few of those give the size.
+    fn add_squares(&self, side: Side, v: &[f64], out: &mut [f64]) {
+        match (&*self.storage, side) {
+            (Storage::Dense(dense), Side::Forward) => {
+                for (j, v) in v.iter().enumerate().filter(|e| *e.1 != 0.0) {
+                    out.iter_mut().zip(dense.col_as_slice(j)).for_each(|(out, a)| *out += a * a * v);
+                }
+            }
+            (Storage::Dense(dense), Side::Adjoint) => {
+                let mut squares = vec![0.0; self.rows];
+                for (j, out) in out.iter_mut().enumerate() {
+                    squares.iter_mut().zip(dense.col_as_slice(j)).for_each(|(square, a)| *square = a * a);
+                    *out += inner(&squares, v);
+                }
+            }
+            (Storage::Sparse(sparse, _), _) => {
+                for Triplet { row, col, val } in sparse.triplet_iter() {
+                    let (to, from) = if side == Side::Forward { (row, col) } else { (col, row) };
+                    out[to] += val * val * v[from];
+                }
+            }
+            _ => {
+                for probe in 0..PROBES {
+                    let hash = |k: u64| (k * PROBES + probe + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).count_ones();
+                    let signed = v.iter().zip(0..).map(|(v, k)| [if hash(k) % 2 == 0 { v.sqrt() } else { -v.sqrt() }]);
+                    let mut image = vec![[0.0]; out.len()];
+                    self.add_product(side, &Vec::from_iter(signed), &mut image, &Threads::One);
+                    out.iter_mut().zip(image).for_each(|(out, [v])| *out += v * v / PROBES as f64);
+                }
+            }
+        }
+    }
+
     /// Visits the column and value of each nonzero that is stored in this `row`.
     #[inline]
     pub(crate) fn visit_row(&self, row: usize, mut visit: impl FnMut(usize, f64)) {
@@ -131,7 +174,7 @@ impl Matrix {
                 });
                 by_rows.row_idx_of_col(row).zip(by_rows.val_of_col(row)).for_each(nonzero);
             }
-            Storage::Operator { .. } => {}
+            Storage::Operator { .. } | Storage::Squares(_) => {}
         }
     }
 
@@ -144,6 +187,7 @@ impl Matrix {
         match &*self.storage {
             Storage::Dense(_) => self.rows * self.cols,
             Storage::Sparse(sparse, _) => 8 * sparse.val().len(),
+            Storage::Squares(matrix) => matrix.work(),
             Storage::Operator { .. } => 16 * (self.rows + self.cols),
         }
     }
@@ -188,14 +232,18 @@ impl Matrix {
                 dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
             }
             (Storage::Operator { forward: apply, .. }, Side::Forward)
-            | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => {
-                for (input, output) in right.col_iter().zip(target.col_iter_mut()) {
-                    let mut image = vec![0.0; output.nrows()];
-                    apply(&Vec::from_iter(input.iter().copied()), &mut image);
-                    output.iter_mut().zip(image).for_each(|(total, v)| *total += v);
-                }
-            }
+            | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => by_columns(right, target, apply),
+            (Storage::Squares(matrix), _) => by_columns(right, target, |v, out| matrix.add_squares(side, v, out)),
         }
+    }
+}
+
+/// Adds to each column of `target` what `apply` makes of that column of `right`.
+fn by_columns(right: MatRef<f64>, target: MatMut<f64>, apply: impl Fn(&[f64], &mut [f64])) {
+    for (input, output) in right.col_iter().zip(target.col_iter_mut()) {
+        let mut image = vec![0.0; output.nrows()];
+        apply(&Vec::from_iter(input.iter().copied()), &mut image);
+        output.iter_mut().zip(image).for_each(|(total, v)| *total += v);
     }
 }
 

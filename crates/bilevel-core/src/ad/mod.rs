@@ -16,6 +16,7 @@ mod operators;
 mod recording;
 mod softplus;
 mod sparse;
+mod squares;
 mod sweep;
 mod tape;
 mod traits;

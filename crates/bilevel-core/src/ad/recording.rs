@@ -141,6 +141,12 @@ impl Recording {
         self.tape.iter().flat_map(|tape| &tape.ops).map(of).sum()
     }
 
+    /// A recording whose derivatives are the sums of the squares of this one's terms.
+    pub fn squared(&self) -> Self {
+        let tape = self.tape.as_deref().map(|tape| Box::new(tape.squared()));
+        Self { tape, outputs: self.outputs.clone(), ..Self::default() }
+    }
+
     /// The degree of each output in the inputs that are not fixed.
     pub fn degrees(&self) -> Vec<Degree> {
         let (tape, mut writers) = (self.tape.as_deref().filter(|_| !self.escaped), Vec::new());
@@ -170,7 +176,7 @@ impl Recording {
 
     /// The gradient last computed.
     pub fn last_gradient(&self) -> &[f64] {
-        self.adjoint[1..=self.inputs.len() - self.fixed].as_flattened()
+        self.adjoint[1..=self.tape.as_ref().map_or(0, |tape| tape.inputs)].as_flattened()
     }
 
     /// How the last gradient changes as the inputs move along `direction` and its weights along

@@ -71,8 +71,7 @@ fn measure(
     let point = between(from, to, share);
     let mut slopes = evaluator.record(&point[..model.nx], &point[model.nx..], Wrt::Both)?.to_vec();
     let direction: Vec<f64> = to.iter().zip(from).map(|(to, from)| to - from).collect();
-    evaluator.gradient(&[]);
-    evaluator.curvature(&direction, &[], &mut slopes)?;
+    evaluator.slopes(&direction, &mut slopes);
     Ok(evaluator.values().iter().copied().zip(slopes).collect())
 }
 

@@ -2,12 +2,15 @@
 
 pub(crate) mod check;
 
+use crate::follower::sparse::Interior;
 use crate::follower::{Follower, Response};
 use crate::method::track::Track;
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::{Duals, Iterate};
 use crate::scaled::scale::Scale;
+use crate::method::alternating::Alternation;
+use crate::search::form::Form;
 use crate::search::run::Context;
 use crate::search::start::{Path, Start};
 use crate::{Certificate, Status};
@@ -21,13 +24,20 @@ pub(crate) fn certified_response(
     mut scale: Scale,
     meter: &Meter,
 ) -> Outcome<Status> {
-    // The second pass works in the scale that judged the first.
-    for _ in 0..2 {
-        let (mut scaled, mut oracle) = (scale.scaled(iterate), context.oracle(&scale, meter));
-        let (x, w) = scaled.v.split_at_mut(context.model.nx);
-        let response = Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * context.tolerance);
-        scale.to_user(&mut scaled);
-        *iterate = scaled;
+    // Each pass works in the scale that judged the last. First-order steps take over from a
+    // factorisation that has failed.
+    for plan in [context.shape.plan.as_ref(), None] {
+        let response = if let Some(plan) = plan {
+            let (x, w) = iterate.v.split_at_mut(context.model.nx);
+            Interior::new(context.model, meter, plan).solve(x, w)
+        } else {
+            let (mut scaled, mut oracle) = (scale.scaled(iterate), context.oracle(&scale, meter));
+            let (x, w) = scaled.v.split_at_mut(context.model.nx);
+            let response = Follower::new(&oracle).solve(&mut oracle, x, w, 0.1 * context.tolerance);
+            scale.to_user(&mut scaled);
+            *iterate = scaled;
+            response
+        };
         match response? {
             Response::Infeasible => return Ok(Status::Infeasible),
             Response::Unbounded => return Ok(Status::FollowerUnbounded),
@@ -57,6 +67,17 @@ pub(crate) fn best_certificate(
         let iterate = Iterate { v: [point, multipliers].concat(), duals: duals.clone() };
         context.certify(&iterate, meter).map(|(certificate, ..)| certificate)
     };
+    if let Form::Alternating(split) = context.form {
+        let mut method = Alternation::new(split, meter);
+        if method.prepare()?.is_none() {
+            method.respond(point)?;
+            let answered = method.iterate(model);
+            method.descend()?;
+            let Iterate { v, duals } = method.iterate(model);
+            let descended = judge(&v[n..], &duals)?;
+            return if descended.holds() { Ok(descended) } else { judge(&answered.v[n..], &duals) };
+        }
+    }
     // The follower's own multipliers prove feasibility wherever it holds.
     let mut answered = Iterate::new(model, &model.start);
     context.respond(&mut answered, scale, 0.01 * context.tolerance, meter)?;

@@ -1,71 +1,117 @@
-//! The follower's gap against a fresh solve.
+//! The follower's gap against fresh solves.
 //!
-//! For any valid multipliers, the minimum of the follower's Lagrangian is a lower bound on its
-//! optimal value. The search for it starts away from y, where a follower that is not convex shows.
+//! A convex follower is certified by its residual already. The fresh solves start away from y, where
+//! a follower that is not convex shows. Only feasible points count as witnesses.
 
-use crate::follower::{HORIZON, Lagrangian};
-use crate::numerics::budget::Outcome;
-use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective};
+use super::Tolerance;
+use crate::follower::sparse::{Interior, Plan};
+use crate::follower::{Follower, Lagrangian};
+use crate::numerics::budget::{Outcome, settle};
+use crate::numerics::minimise::Objective;
+use crate::numerics::vector::dot;
 use crate::scaled::oracle::Oracle;
-use crate::scaled::rows::Augmented;
+use crate::scaled::rows::{Augmented, violation};
+use bilevel_core::internal::Threads;
 
 /// How far the fresh starts lie towards the far side of the box; negative is the near side. A
 /// costly follower gets only the first at which it is defined.
 const DISTANCES: [f64; 6] = [1.0, -1.0, 0.3, -0.3, 0.02, 1e-3];
 /// The furthest that a fresh start lies from y, in scaled units.
 const REACH: f64 = 4.0;
-/// The iterations from the fresh start, and then from y. A convex follower is already certified
-/// by its residual, so a long search would only repeat that.
-const ITERATIONS: usize = 50;
+/// The evaluations of a fresh solve by first-order steps, without rows and with them.
+const EVALUATIONS: [u64; 2] = [80, 300];
+/// The places between y and a witness at which the slope must keep rising.
+const SHARES: [f64; 4] = [0.0, 0.1, 0.6, 1.0];
+/// The share of a slope's terms by which it must fall to count as falling.
+const BEND: f64 = 1e-9;
 
-/// The gap for each entry of y, and whether negative curvature was met. The follower must be
-/// recorded at `v`.
-pub(super) fn measure(oracle: &mut Oracle, v: &[f64], tolerance: f64) -> Outcome<(f64, bool)> {
+/// The gap over the `sizes` of the slopes that it runs along, and whether the follower curves
+/// downwards. It must be recorded at `v`.
+pub(super) fn measure(oracle: &mut Oracle, v: &[f64], sizes: &[f64], plan: Option<&Plan>, tolerance: Tolerance) -> Outcome<(f64, bool)> {
     let (x, w) = v.split_at(oracle.model.nx);
     let (y, multipliers) = w.split_at(oracle.model.ny);
-    let value = oracle.lower.values[0] + oracle.y.value(y);
-    let mut rows = Augmented::new(oracle.model.lower, multipliers);
-    let (smooth, cheap) = (rows.value(&oracle.lower.values, 0.0), oracle.is_cheap());
-    let here = smooth + oracle.y.value(y);
-    let mut lagrangian = Lagrangian { function: &mut oracle.lower, x, rows: &mut rows, beta: 0.0 };
-    let goal = Goal { tolerance: 10.0 * tolerance, iterations: ITERATIONS, fence: HORIZON };
-
-    let (mut minimiser, mut gradient) = (Minimiser::default(), vec![0.0; y.len()]);
-    let (mut least, mut concave) = (f64::INFINITY, false);
-    for distance in DISTANCES.into_iter().chain([0.0]) {
-        if least.is_finite() && distance != 0.0 && !(cheap && distance.abs() > 0.1) {
-            continue;
+    let thorough = oracle.is_cheap() && plan.is_none();
+    let (mut gap, mut concave, mut tried) = (0.0_f64, false, false);
+    for distance in DISTANCES {
+        if tried && !(thorough && distance.abs() > 0.1) {
+            break;
         }
-        let mut random = fastrand::Rng::with_seed(distance.abs().to_bits());
-        let away = |(i, &y): (usize, &f64)| {
-            let (down, up) = ((oracle.y.low[i] - y).max(-REACH), (oracle.y.high[i] - y).min(REACH));
-            let (share, coin) = (distance.abs() * (0.5 + 0.4 * random.f64()), random.bool());
-            let far_is_down = if up == -down { coin } else { up < -down };
-            y + share * if far_is_down == (distance > 0.0) { down } else { up }
-        };
-        let mut z: Vec<f64> = y.iter().enumerate().map(away).collect();
-        oracle.y.prox(0.0, &mut z);
-        // A convex function lies above its tangents.
-        let tangent = lagrangian.evaluate(&z, &mut gradient)?
-            + (0..y.len()).map(|i| gradient[i] * (y[i] - z[i])).sum::<f64>();
-        let exceeds = |high: f64, low: f64| {
-            high.is_finite() && high - low > 1e-9 * (y.len() as f64 + high.abs() + low.abs())
-        };
-        concave |= exceeds(tangent, smooth);
-        if minimiser.minimise(&mut lagrangian, &oracle.y, &mut z, goal, oracle.meter)?
-            == Ending::Undefined
-        {
-            continue;
+        let start = [&away(oracle, y, distance), multipliers].concat();
+        let Some((end, bent)) = solve(oracle, x, &start, plan, tolerance)? else { continue };
+        (tried, concave) = (true, concave || bent);
+        for z in [&start[..y.len()], &end[..y.len()]] {
+            let (gain, bent) = compare(oracle, v, z, sizes, tolerance)?;
+            (gap, concave) = (gap.max(gain), concave || bent);
         }
-        // Between two separate wells lies a ridge.
-        z.iter_mut().zip(y).for_each(|(z, y)| *z = 0.5 * (*z + y));
-        let (end, middle) =
-            (minimiser.point.value, lagrangian.evaluate(&z, &mut gradient)? + oracle.y.value(&z));
-        concave |= minimiser.least_curvature < 0.0 || exceeds(middle, 0.5 * (end + here));
-        least = least.min(end);
     }
-    let rounding = 16.0 * f64::EPSILON * value.abs().min(least.abs());
-    let gap =
-        if least.is_finite() { (value - least - rounding) / y.len() as f64 } else { f64::NAN };
-    Ok((if gap < 0.0 { 0.0 } else { gap }, concave))
+    Ok((gap, concave))
+}
+
+fn away(oracle: &Oracle, y: &[f64], distance: f64) -> Vec<f64> {
+    let mut random = fastrand::Rng::with_seed(distance.abs().to_bits());
+    // A costly follower would spend its steps on coming back from far beyond its own size.
+    let size = (dot(y, y) / y.len() as f64).sqrt();
+    let reach = if oracle.is_cheap() || size == 0.0 { REACH } else { REACH.min(size) };
+    let moved = |(i, &y): (usize, &f64)| {
+        let (down, up) = ((oracle.y.low[i] - y).max(-reach), (oracle.y.high[i] - y).min(reach));
+        let (share, coin) = (distance.abs() * (0.5 + 0.4 * random.f64()), random.bool());
+        let far_is_down = if up == -down { coin } else { up < -down };
+        y + share * if far_is_down == (distance > 0.0) { down } else { up }
+    };
+    let mut z: Vec<f64> = y.iter().enumerate().map(moved).collect();
+    oracle.y.prox(0.0, &mut z);
+    z
+}
+
+/// Where a short solve from `start` ends, and whether it met negative curvature at a feasible
+/// point. `None` if the follower is undefined at the start.
+fn solve(oracle: &Oracle, x: &[f64], start: &[f64], plan: Option<&Plan>, tolerance: Tolerance) -> Outcome<Option<(Vec<f64>, bool)>> {
+    let (model, scale, mut w) = (oracle.model, oracle.scale, start.to_vec());
+    if let Some(plan) = plan {
+        let (x, units) = (Vec::from_iter(x.iter().zip(&scale.units).map(|(x, unit)| x * unit)), &scale.units[model.nx..]);
+        w.iter_mut().zip(units).for_each(|(y, unit)| *y *= unit);
+        let mut interior = Interior::new(model, oracle.meter, plan);
+        if !interior.start(&x, &w[..model.ny])? {
+            return Ok(None);
+        }
+        interior.finish(&x, &mut w, tolerance.stationarity)?;
+        w.iter_mut().zip(units).for_each(|(y, unit)| *y /= unit);
+        return Ok(Some((w, interior.concave)));
+    }
+    let unconstrained = model.lower.count() == 0;
+    let meter = oracle.meter.share(1).capped(EVALUATIONS[usize::from(!unconstrained)]);
+    let mut fresh = Oracle::new(model, scale, &meter, &Threads::One);
+    let mut follower = Follower::new(&fresh);
+    let halted = settle(follower.solve(&mut fresh, x, &mut w, tolerance.feasibility))?;
+    oracle.meter.absorb(meter.evaluations(), meter.work());
+    let defined = halted.is_err() || follower.minimiser.residual.is_finite();
+    Ok(defined.then_some((w, unconstrained && follower.minimiser.least_curvature < 0.0)))
+}
+
+/// How much the follower's Lagrangian gains at `z`, and whether it bends downwards on the way there.
+fn compare(oracle: &mut Oracle, v: &[f64], z: &[f64], sizes: &[f64], tolerance: Tolerance) -> Outcome<(f64, bool)> {
+    let (model, domain) = (oracle.model, &oracle.y);
+    let (x, w) = v.split_at(model.nx);
+    let (y, multipliers) = w.split_at(model.ny);
+    let mut rows = Augmented::new(model.lower, multipliers);
+    let mut lagrangian = Lagrangian { function: &mut oracle.lower, x, rows: &mut rows, beta: 0.0 };
+    let way: Vec<f64> = z.iter().zip(y).map(|(z, y)| z - y).collect();
+    let (mut gradient, mut values, mut slopes) = (vec![0.0; y.len()], Vec::new(), Vec::new());
+    let mut terms: f64 = way.iter().zip(sizes).map(|(way, size)| way.abs() * size).sum();
+    for share in SHARES.into_iter().rev() {
+        let point: Vec<f64> = y.iter().zip(&way).map(|(y, way)| y + share * way).collect();
+        values.insert(0, lagrangian.evaluate(if share == 1.0 { z } else { &point }, &mut gradient)?);
+        if share == 1.0 && !(violation(model.lower, &lagrangian.function.values) <= tolerance.radius) {
+            return Ok((0.0, false));
+        }
+        slopes.insert(0, dot(&gradient, &way));
+        terms += slopes[0].abs();
+    }
+    let concave = slopes.windows(2).any(|pair| pair[1] < pair[0] - BEND * terms);
+    // The slope at y bounds a convex function's gain, and it does not share the values' rounding.
+    let (fall, term) = (values[0] - values[values.len() - 1], domain.value(y) - domain.value(z));
+    let gain = term + if concave { fall } else { fall.min(-slopes[0]) };
+    let rounding = 16.0 * f64::EPSILON * (values[0].abs() + domain.value(y).abs());
+    let size: f64 = way.iter().zip(sizes).map(|(way, size)| way.abs().min(1.0) * size).sum();
+    Ok(((gain - rounding).max(0.0) / size.max(1.0), concave))
 }

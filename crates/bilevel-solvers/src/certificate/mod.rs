@@ -4,13 +4,16 @@
 //! fail, and never make a bad one pass.
 
 mod gap;
+mod slopes;
 mod stationarity;
+mod yardstick;
 
+use crate::follower::shape::Shape;
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
-use crate::scaled::rows::violation;
+use yardstick::Yardstick;
 use crate::{Certificate, Violation};
 use bilevel_core::Part;
 use bilevel_core::internal::{Level, Wrt};
@@ -41,12 +44,19 @@ impl Tolerance {
     }
 }
 
-/// Everything but the follower's gap, in three evaluations. Also returns the leader's objective.
-pub(crate) fn without_gap(
-    oracle: &mut Oracle,
-    iterate: &Iterate,
-    tolerance: f64,
-) -> Outcome<(Certificate, f64)> {
+/// What the derivatives at a point tell.
+pub(crate) struct Residuals {
+    /// Without what takes other points.
+    pub certificate: Certificate,
+    pub objective: f64,
+    /// The two parts of the stationarity: in x, and in y with the multipliers.
+    pub slopes: [f64; 2],
+    /// What each of the follower's slopes is measured against.
+    sizes: Vec<f64>,
+}
+
+/// The residuals at a scaled `iterate`, in three evaluations.
+pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) -> Outcome<Residuals> {
     let (model, scale, limits) = (oracle.model, oracle.scale, Tolerance::new(tolerance));
     let (x, w) = iterate.v.split_at(model.nx);
     let (y, multipliers) = w.split_at(model.ny);
@@ -54,6 +64,13 @@ pub(crate) fn without_gap(
     oracle.weigh(x, y)?;
     oracle.field(x, w, &mut field)?;
     oracle.record_upper(x, w, Wrt::Both)?;
+    let moves: Vec<f64> = (0..iterate.v.len()).map(|i| model.bounds(i)).map(|(low, high)| f64::from(low < high)).collect();
+    let (n, inputs) = (model.nx + model.ny, model.nx + model.ny + model.prices(Level::Upper));
+    let upper = Yardstick::new(&mut oracle.upper, &iterate.v[..inputs], &moves[..inputs], &iterate.duals.constraints, 0)?;
+    let lower = Yardstick::new(&mut oracle.lower, &iterate.v[..n], &moves[..n], multipliers, model.nx)?;
+    // From here on, the follower's conditions are relative.
+    let sizes: Vec<f64> = (model.nx..n).map(|j| lower.size(j, 0.0, tolerance)).collect();
+    let lower_residual = oracle.y.relative_residual(y, &field[..model.ny], &sizes, &mut scratch);
 
     // Every candidate for the worst constraint: its scaled violation, and its description.
     let mut worst = (limits.feasibility, None);
@@ -64,28 +81,19 @@ pub(crate) fn without_gap(
     };
     let (mut violations, mut complementarity) = ([0.0; 2], 0.0);
     let levels = [
-        (
-            Level::Upper,
-            model.upper,
-            &oracle.upper.values,
-            &scale.upper,
-            &iterate.duals.constraints[..],
-        ),
-        (Level::Lower, model.lower, &oracle.lower.values, &scale.lower, multipliers),
+        (Level::Upper, model.upper, &oracle.upper.values, &scale.upper, &iterate.duals.constraints[..], &upper),
+        (Level::Lower, model.lower, &oracle.lower.values, &scale.lower, multipliers, &lower),
     ];
-    for ((level, rows, outputs, factors, multipliers), total) in
-        levels.into_iter().zip(&mut violations)
-    {
-        *total = violation(rows, outputs);
-        for (row, &value) in outputs[1..].iter().enumerate() {
-            let size = rows.violation(row, value);
-            note(size, model.locate(level, row + 1), size / factors[row + 1]);
+    for ((level, rows, outputs, factors, multipliers, yardstick), total) in levels.into_iter().zip(&mut violations) {
+        for (row, (&value, noise)) in outputs[1..].iter().zip(&yardstick.row_noise).enumerate() {
+            let (amount, size) = (rows.violation(row, value), 1.0 + noise / tolerance);
+            note(amount / size, model.locate(level, row + 1), amount / factors[row + 1]);
+            *total = max_abs([*total, amount / size]);
+            if row < rows.inequalities {
+                let slack = (multipliers[row] / yardstick.floor).min((-value / size).max(0.0));
+                complementarity = max_abs([complementarity, slack]);
+            }
         }
-        let slack = outputs[1..=rows.inequalities]
-            .iter()
-            .zip(multipliers)
-            .map(|(g, &m)| m.min((-g).max(0.0)));
-        complementarity = max_abs(slack.chain([complementarity]));
     }
     let blocks = [
         (&oracle.x, x, Part::XBounds, Part::XProx, 0),
@@ -101,18 +109,21 @@ pub(crate) fn without_gap(
         }
     }
 
+    let slopes = stationarity::measure(oracle, iterate, (&field, &sizes), &upper, limits)?;
     let certificate = Certificate {
         upper_violation: violations[0],
         lower_violation: violations[1],
-        lower_residual: oracle.y.residual(y, &field[..model.ny], &mut scratch),
+        lower_residual,
         lower_gap: f64::NAN,
         complementarity,
-        stationarity: stationarity::measure(oracle, iterate, &field, limits.radius)?,
+        stationarity: max_abs(slopes),
         negative_curvature: false,
         worst_constraint: worst.1,
+        descent: crate::Descent::NotSought,
+        wrong_slope: None,
         tolerance,
     };
-    Ok((certificate, oracle.objective(x)))
+    Ok(Residuals { certificate, objective: oracle.objective(x), slopes, sizes })
 }
 
 /// The whole certificate at a scaled `iterate`, and the leader's objective.
@@ -120,9 +131,16 @@ pub(crate) fn whole(
     oracle: &mut Oracle,
     iterate: &Iterate,
     tolerance: f64,
+    follower: &Shape,
 ) -> Outcome<(Certificate, f64)> {
-    let (mut certificate, objective) = without_gap(oracle, iterate, tolerance)?;
-    (certificate.lower_gap, certificate.negative_curvature) =
-        gap::measure(oracle, &iterate.v, tolerance)?;
+    let Residuals { mut certificate, objective, sizes, .. } = residuals(oracle, iterate, tolerance)?;
+    (certificate.lower_gap, certificate.negative_curvature) = match follower {
+        // Its multipliers prove its optimum by duality, so no other point can tell more.
+        Shape { linear: true, .. } => (certificate.lower_residual.max(certificate.complementarity), false),
+        Shape { plan, .. } => gap::measure(oracle, &iterate.v, &sizes, plan.as_ref(), Tolerance::new(tolerance))?,
+    };
+    if !follower.plain {
+        certificate.wrong_slope = slopes::find_wrong(oracle, &iterate.v)?;
+    }
     Ok((certificate, objective))
 }

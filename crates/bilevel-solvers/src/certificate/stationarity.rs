@@ -5,6 +5,8 @@
 //! vanish against the leader's prox term. Its part in w, with `u`, must be a slope of the graph of
 //! `∂h` near the point: Clarke stationarity of the follower's prox equation.
 
+use super::Tolerance;
+use super::yardstick::Yardstick;
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{add_scaled, max_abs, refill};
 use crate::scaled::iterate::Iterate;
@@ -13,33 +15,37 @@ use crate::scaled::oracle::Oracle;
 /// Secants tried for a prox term, each shifted by the last one's error.
 const SECANTS: usize = 4;
 
-/// Both levels must be recorded at `iterate`, where the follower's KKT map is `field`.
-pub(super) fn measure(
-    oracle: &mut Oracle,
-    iterate: &Iterate,
-    field: &[f64],
-    radius: f64,
-) -> Outcome<f64> {
-    let (nx, ny, duals) = (oracle.model.nx, oracle.model.ny, &iterate.duals);
-    let (x, w) = iterate.v.split_at(nx);
-    let (u, domain) = (&duals.adjoint, oracle.follower_domain());
+/// The relative errors in x, and in w.
+///
+/// Both levels must be recorded at `iterate`, where the follower's KKT map is `field`, and its
+/// slopes have these `sizes`.
+pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, (field, sizes): (&[f64], &[f64]), upper: &Yardstick, tolerance: Tolerance) -> Outcome<[f64; 2]> {
+    let (nx, ny, duals, radius) = (oracle.model.nx, oracle.model.ny, &iterate.duals, tolerance.radius);
+    let ((x, w), domain) = (iterate.v.split_at(nx), oracle.follower_domain());
+    let mut on_bound: Vec<bool> = (0..w.len()).map(|i| (w[i] - domain.low[i]).min(domain.high[i] - w[i]) <= radius).collect();
+    domain.grouped().iter().for_each(|&i| on_bound[i] = false);
+    // An entry that the follower presses against its bound has no multiplier, and no condition.
+    let pressed = |i: usize| field[i].abs() > radius * sizes.get(i).unwrap_or(&1.0) || domain.low[i] == domain.high[i];
+    let held = |i: usize| on_bound[i] && pressed(i);
+    let u: Vec<f64> = (0..w.len()).map(|i| if held(i) { 0.0 } else { duals.adjoint[i] }).collect();
+
+    let mut terms = oracle.lower.terms();
+    terms.gradient(&w[ny..]);
+    let pulls = terms.change(&[&vec![0.0; nx], &u[..ny]].concat(), &u[ny..])?.concat();
+    let sizes: Vec<f64> = pulls.iter().enumerate().map(|(k, &pull)| upper.size(k, pull, tolerance.stationarity)).collect();
     let mut gradient = vec![0.0; iterate.v.len()];
-    oracle.lagrangian_gradient(&duals.constraints, u, &mut gradient)?;
+    oracle.lower.differentiate(1.0, &w[ny..]);
+    oracle.lagrangian_gradient(&duals.constraints, &u, &mut gradient)?;
     let (along_x, r) = gradient.split_at_mut(nx);
 
-    let mut errors: Vec<f64> = (0..w.len())
-        .map(|i| {
-            let (at_low, at_high) =
-                (w[i] - domain.low[i] <= radius, domain.high[i] - w[i] <= radius);
-            // A free entry needs r = 0 and a held one u = 0. At the corner between, they must agree in sign.
-            match (at_low || at_high, field[i].abs() <= radius) {
-                (true, true) if u[i] * r[i] >= 0.0 => 0.0,
-                (true, true) => u[i].abs().min(r[i].abs()),
-                (true, false) => u[i],
-                (false, _) => r[i],
-            }
-        })
-        .collect();
+    // A free entry needs r = 0. At the corner between free and held, u and r must agree in sign.
+    let error = |i: usize| match on_bound[i] {
+        false => r[i] / sizes[nx + i],
+        true if held(i) || u[i] * r[i] >= 0.0 => 0.0,
+        true => (r[i] / sizes[nx + i]).abs().min(u[i].abs() / upper.floor),
+    };
+    let mut errors: Vec<f64> = (0..w.len()).map(error).collect();
+    if crate::knob("V", 0.0) > 0.5 { let k = (0..w.len()).max_by(|&a, &b| errors[a].abs().total_cmp(&errors[b].abs())).unwrap(); eprintln!("      worst w {k}/{ny} err {:.1e} w {:.1e} field {:.1e} u {:.1e} r {:.1e} size {:.1e} floor {:.1e} x {:.1e}", errors[k], w[k], field[k], u[k], r[k], sizes[nx + k], upper.floor, oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new())); }
 
     let mut amounts = Vec::new();
     if !domain.is_box() {
@@ -68,5 +74,5 @@ pub(super) fn measure(
         grouped.iter().for_each(|&i| errors[i] = least);
     }
     oracle.add_weight_gradient(&amounts, along_x);
-    Ok(max_abs(errors.iter().chain([&oracle.x.residual(x, along_x, &mut Vec::new())])))
+    Ok([oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new()), max_abs(errors)])
 }

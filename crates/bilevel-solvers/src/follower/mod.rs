@@ -1,5 +1,8 @@
 //! The follower's own problem at a fixed x, by the augmented Lagrangian method.
 
+pub(crate) mod shape;
+pub(crate) mod sparse;
+
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective, Point};
 use crate::scaled::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};

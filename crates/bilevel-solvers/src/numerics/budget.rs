@@ -96,12 +96,17 @@ impl Meter {
         if evaluations.total() >= self.limit.get() {
             return Err(Halt::Status(Status::EvaluationLimit));
         }
-        if self.deadline.get().is_some_and(|deadline| Instant::now() >= deadline) {
-            return Err(Halt::Status(Status::TimeLimit));
-        }
+        self.check_clock()?;
         *kind(&mut evaluations) += 1;
         self.evaluations.set(evaluations);
         Ok(())
+    }
+
+    pub fn check_clock(&self) -> Outcome<()> {
+        match self.deadline.get() {
+            Some(deadline) if Instant::now() >= deadline => Err(Halt::Status(Status::TimeLimit)),
+            _ => Ok(()),
+        }
     }
 
     pub fn evaluations(&self) -> Evaluations {

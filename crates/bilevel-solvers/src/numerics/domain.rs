@@ -140,6 +140,16 @@ impl<'m> Domain<'m> {
         self.prox(step, end);
     }
 
+    /// As [`Self::residual`], with each slope over its entry of `sizes`. A prox term mixes the
+    /// slopes of its entries, so theirs count as at least 1.
+    pub fn relative_residual(&self, v: &[f64], gradient: &[f64], sizes: &[f64], scratch: &mut Vec<f64>) -> f64 {
+        let relative = |i: usize| clip(gradient[i] / sizes[i], v[i] - self.high[i], v[i] - self.low[i]);
+        let mut errors: Vec<f64> = (0..v.len()).map(relative).collect();
+        self.forward_backward(v, gradient, 1.0, scratch);
+        self.grouped.iter().for_each(|&i| errors[i] = (v[i] - scratch[i]) / sizes[i].max(1.0));
+        crate::numerics::vector::max_abs(errors)
+    }
+
     /// How far a unit proximal gradient step moves `v`: zero exactly where `v` is stationary.
     pub fn residual(&self, v: &[f64], gradient: &[f64], scratch: &mut Vec<f64>) -> f64 {
         if self.is_box() {

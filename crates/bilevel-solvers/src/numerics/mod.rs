@@ -1,6 +1,11 @@
 //! Minimisers and factorisations, which know nothing of bilevel problems.
 
 pub(crate) mod budget;
+pub(crate) mod columns;
 pub(crate) mod domain;
+mod ldl;
+pub(crate) mod region;
+pub(crate) mod saddle;
+pub(crate) mod simplex;
 pub(crate) mod minimise;
 pub(crate) mod vector;

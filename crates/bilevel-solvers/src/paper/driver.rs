@@ -13,6 +13,8 @@ use crate::numerics::budget::{Halt, Meter, Outcome, settle};
 use crate::report::progress::Watch;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
+use crate::search::form::Form;
+use crate::follower::shape::Shape;
 use crate::search::run::Context;
 use crate::{Solution, Status};
 use bilevel_core::Error;
@@ -75,7 +77,8 @@ pub(super) fn run(
     // The certificate's units are found first, since the budget may not last until the end.
     let [units, scale] = Scale::or_identity(model, meter, &Threads::One)?;
     let status = status_of(driver.stages())?;
-    let context = Context::new(model, &units, Tolerance::DEFAULT, watch, Threads::One);
+    let (tolerance, threads, shape, form) = (Tolerance::DEFAULT, Threads::One, &Shape::default(), &Form::Tangent);
+    let context = Context { model, units: &units, tolerance, watch, threads, shape, form };
     driver.report(status, &context, &scale)
 }
 

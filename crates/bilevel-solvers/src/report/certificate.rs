@@ -26,10 +26,28 @@ pub struct Certificate {
     pub negative_curvature: bool,
     /// The constraint that is violated most, if any is beyond the tolerance.
     pub worst_constraint: Option<Violation>,
+    /// What a search around the point for lower ones found.
+    pub descent: Descent,
+    /// A function whose slopes disagree with its values near the point, which voids the other evidence.
+    pub wrong_slope: Option<Part>,
     /// The limit for the violations, `lower_residual` and `complementarity`; `lower_gap` may be
     /// ten times larger. The limit for `stationarity` is its square root, because a remaining
     /// slope costs the objective about its square.
     pub tolerance: f64,
+}
+
+/// The result of a bounded search for a way down from a stationary point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Descent {
+    /// There was no search, because the point is not stationary or a budget had run out.
+    NotSought,
+    /// The search ended without finding one.
+    NoneFound,
+    /// The search found none, but used up its work before it had looked everywhere.
+    OutOfWork,
+    /// There is one, so the point is no local minimum.
+    Found,
 }
 
 /// A constraint or bound that does not hold.

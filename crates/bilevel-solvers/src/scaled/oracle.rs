@@ -3,8 +3,8 @@
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, refill};
-use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use crate::scaled::scale::{Scale, jitter};
+use bilevel_core::internal::{Evaluator, Level, Magnitudes, Model, Threads, Wrt};
 use std::borrow::Cow;
 
 /// What one call costs before it does any arithmetic, in multiply-adds.
@@ -39,7 +39,7 @@ fn scaled<'v>(values: &'v [f64], factors: &'v [f64]) -> impl Iterator<Item = f64
     values.iter().zip(&factors[factors.len() - values.len()..]).map(|(v, factor)| v * factor)
 }
 
-impl Function<'_> {
+impl<'a> Function<'a> {
     pub fn record(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Outcome<&[f64]> {
         match self.level {
             Level::Upper => self.meter.charge(|counts| &mut counts.upper)?,
@@ -88,6 +88,21 @@ impl Function<'_> {
         Ok(&self.change)
     }
 
+    /// How the outputs change along `direction`, which covers all variables.
+    pub fn slopes_along(&mut self, direction: &[f64]) -> &[f64] {
+        refill(&mut self.buffers[1], scaled(direction, &self.units[..self.inputs]));
+        self.slopes.resize(self.values.len(), 0.0);
+        self.evaluator.slopes(&self.buffers[1], &mut self.slopes);
+        self.slopes.iter_mut().zip(self.factors).for_each(|(slope, factor)| *slope *= factor);
+        &self.slopes
+    }
+
+    /// The sizes of the terms in the derivatives at the last point.
+    pub fn terms(&mut self) -> Terms<'_, 'a> {
+        self.meter.add_work(CALL_WORK + self.evaluator.work());
+        Terms { magnitudes: self.evaluator.magnitudes(), weights: Vec::new(), function: self }
+    }
+
     /// For each of `variables`, the last gradient's change along it, then the constraints' slopes.
     pub fn hessian_columns(&mut self, variables: &[usize], columns: &mut [f64]) -> Outcome<()> {
         let units = &self.units[self.inputs - self.gradient.len()..self.inputs];
@@ -110,6 +125,49 @@ impl Function<'_> {
             }
         }
         Ok(())
+    }
+}
+
+/// A function's scaled derivatives, each as the size of the terms that add up to it. The function
+/// must be recorded by all its variables.
+pub(crate) struct Terms<'f, 'a> {
+    function: &'f mut Function<'a>,
+    magnitudes: Magnitudes,
+    weights: Vec<f64>,
+}
+
+impl Terms<'_, '_> {
+    fn by_variable(&self, sizes: &[f64]) -> Vec<f64> {
+        let Function { units, meter, evaluator, inputs, .. } = &*self.function;
+        meter.add_work(CALL_WORK + ENTRY_WORK * inputs + 2 * evaluator.work());
+        scaled(sizes, &units[..*inputs]).collect()
+    }
+
+    /// Of the gradient of the first output plus `rest` times the others.
+    pub fn gradient(&mut self, rest: &[f64]) -> Vec<f64> {
+        rest.clone_into(&mut self.weights);
+        let weights: Vec<f64> = [1.0].iter().chain(rest).zip(self.function.factors).map(|(w, factor)| w * factor).collect();
+        let sizes = self.magnitudes.gradient(&weights);
+        self.by_variable(&sizes)
+    }
+
+    /// Of that gradient's change, and of the constraints', as each variable moves by its entry of
+    /// `lengths`, and each constraint's weight by its entry of `pull`.
+    pub fn change(&mut self, lengths: &[f64], pull: &[f64]) -> Outcome<[Vec<f64>; 2]> {
+        let Function { units, factors, .. } = &*self.function;
+        let along: Vec<f64> = lengths.iter().zip(&**units).map(|(length, unit)| length * unit).collect();
+        let shift: Vec<f64> = [0.0].iter().chain(pull).zip(*factors).map(|(w, factor)| w * factor).collect();
+        let [change, slopes] = self.magnitudes.curvature(&along, &shift);
+        let (mut change, slopes) = (self.by_variable(&change), scaled(&slopes[1..], factors).collect());
+        if self.function.evaluator.is_opaque() {
+            // Differences stand in for the missing curvature. Random signs keep its terms apart.
+            let mut random = fastrand::Rng::with_seed(0);
+            let direction: Vec<f64> = lengths.iter().map(|length| length * jitter(&mut random)).collect();
+            self.function.differentiate(1.0, &self.weights);
+            let bent = self.function.curvature(&direction, &[])?;
+            change.iter_mut().zip(bent).for_each(|(size, bent)| *size = size.max(bent.abs()));
+        }
+        Ok([change, slopes])
     }
 }
 

@@ -5,13 +5,16 @@ mod conclude;
 pub(crate) mod run;
 mod scout;
 pub(crate) mod start;
+mod vertices;
 mod vet;
+pub(crate) mod form;
 
 use crate::method::track::Track;
 use crate::numerics::budget::{Meter, settle};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
+use crate::search::form::Form;
 use crate::search::run::{Context, Run};
 use crate::search::start::{Path, Start};
 use crate::{Certificate, Progress, Solution, Status};
@@ -84,11 +87,19 @@ impl<'a> Search<'a> {
             history,
             halted,
         };
-        search.first_start(first)?;
-        search.scan(count)?;
-        while search.wanted(count) > 0 {
-            let runs = search.batch(search.wanted(count).min(BATCH))?;
-            search.absorb(runs)?;
+        let toured = match search.context.form {
+            Form::Alternating(split) => search.tour(split, &first, count)?,
+            _ => false,
+        };
+        if !toured {
+            // Two programmes cannot tell why a gap stays open.
+            (search.starts, search.runs) = (1, Vec::new());
+            search.first_start(first)?;
+            search.scan(count)?;
+            while search.wanted(count) > 0 {
+                let runs = search.batch(search.wanted(count).min(BATCH))?;
+                search.absorb(runs)?;
+            }
         }
         // Starts that nobody asked for may be cut short without spoiling a certified answer.
         let optional = count.is_none() && search.certified.is_some();
@@ -104,7 +115,7 @@ impl<'a> Search<'a> {
         let moves = run.end.iterate.v.iter().zip(&self.context.model.start).zip(&self.scale.units);
         let near = max_abs(moves.map(|((end, start), unit)| (end - start) / unit)) < NEAR;
         self.absorb(vec![run])?;
-        if self.resumed || self.context.nests_first || (near && self.certified.is_some()) {
+        if self.resumed || self.context.nests_first() || (near && self.certified.is_some()) {
             return Ok(());
         }
         for path in [Path::LOOSE, Path::SLACK, Path::TIGHT, Path::MIDDLE] {
@@ -168,7 +179,7 @@ impl<'a> Search<'a> {
 
     fn scan(&mut self, count: Option<usize>) -> Result<(), Error> {
         let model = self.context.model;
-        if self.context.nests_first
+        if matches!(self.context.form, Form::Nested)
             && (1..=scout::MAX_VARIABLES).contains(&model.nx)
             && self.wanted(count) > 0
         {

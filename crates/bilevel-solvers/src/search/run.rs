@@ -1,19 +1,21 @@
 //! One start: picks a method, falls back on the other, and rescales when the point outgrows its units.
 
-use crate::certificate::{self, Tolerance};
+use crate::certificate::{self, Residuals, Tolerance};
 use crate::follower::{Follower, HORIZON, Response};
 use crate::method::track::{Finish, Ranked, Track};
-use crate::method::{nested, plateau, tangent};
+use crate::method::{barrier, nested, plateau, tangent};
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
 use crate::report::progress::{Progress, Watch};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
+use crate::search::form::Form;
+use crate::follower::shape::Shape;
+use crate::follower::sparse::Interior;
 use crate::search::start::{Path, Start};
 use crate::{Certificate, Evaluations, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
-use bilevel_prox::Prox;
 use std::borrow::Cow;
 
 /// The accuracy of the follower's answer at a start.
@@ -28,10 +30,8 @@ pub(crate) struct Context<'a> {
     pub tolerance: f64,
     pub watch: &'a Watch,
     pub threads: Threads,
-    /// Whether the follower looks like a learning problem: free of constraints or held off its
-    /// bounds by a barrier, and so likely to
-    /// have one solution wherever x goes.
-    pub nests_first: bool,
+    pub shape: &'a Shape,
+    pub form: &'a Form,
 }
 
 /// How one start ended. `Converged` is the method's own claim here, still to be certified.
@@ -46,18 +46,9 @@ pub(crate) struct Run {
 }
 
 impl<'a> Context<'a> {
-    pub fn new(
-        model: &'a Model<'a>,
-        units: &'a Scale,
-        tolerance: f64,
-        watch: &'a Watch,
-        threads: Threads,
-    ) -> Self {
-        let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
-        let free = || !bounded && model.y.diameter(model.ny).is_infinite();
-        let nests_first =
-            model.lower.count() == 0 && (model.is_weighted() || units.margin > 0.0 || free());
-        Self { model, units, tolerance, watch, threads, nests_first }
+    /// Whether the form solves the follower's problem at each x.
+    pub fn nests_first(&self) -> bool {
+        matches!(self.form, Form::Nested | Form::Barrier)
     }
 
     pub fn run(
@@ -104,6 +95,10 @@ impl<'a> Context<'a> {
         tolerance: f64,
         meter: &Meter,
     ) -> Outcome<Response> {
+        if let Some(plan) = self.shape.plan.as_ref().filter(|_| matches!(self.form, Form::Barrier)) {
+            let (x, w) = iterate.v.split_at_mut(self.model.nx);
+            return Interior::new(self.model, meter, plan).solve(x, w);
+        }
         let mut scaled = scale.scaled(iterate);
         let oracle = &mut self.oracle(scale, meter);
         let response = Follower::new(oracle).answer(oracle, &mut scaled.v, tolerance)?;
@@ -159,9 +154,9 @@ impl<'a> Context<'a> {
     }
 
     /// Works on a scaled iterate. `None` asks for wider units.
-    fn methods(
-        &self,
-        oracle: &mut Oracle,
+    fn methods<'o>(
+        &'o self,
+        oracle: &mut Oracle<'o>,
         iterate: &mut Iterate,
         respond: bool,
         track: &mut Track,
@@ -171,16 +166,21 @@ impl<'a> Context<'a> {
         if model.is_weighted() {
             plateau::leave(oracle, follower, &mut iterate.v)?;
         }
-        let mut nest = |oracle: &mut Oracle, iterate: &mut Iterate, track: &mut Track| {
+        let mut nest = |oracle: &mut Oracle<'o>, iterate: &mut Iterate, track: &mut Track| {
             let mut nested = iterate.clone();
-            let finish = nested::solve(oracle, follower, &mut nested, tolerance, track)?;
+            let finish = match &self.shape.plan {
+                Some(plan) => barrier::solve(oracle, plan, &mut nested, tolerance, track)?,
+                None => nested::solve(oracle, follower, &mut nested, tolerance, track)?,
+            };
             if finish != Finish::Stalled {
                 *iterate = nested;
+            } else if self.shape.plan.is_some() {
+                iterate.v = nested.v;
             }
             Outcome::Ok(finish)
         };
         let mut finish =
-            if self.nests_first { nest(oracle, iterate, track)? } else { Finish::Stalled };
+            if self.nests_first() { nest(oracle, iterate, track)? } else { Finish::Stalled };
         if finish == Finish::Stalled {
             if respond {
                 Follower::new(oracle).answer(oracle, &mut iterate.v, ROUGHLY)?;
@@ -194,7 +194,7 @@ impl<'a> Context<'a> {
                 self.settle_follower(oracle, iterate, finish, track)?
             }
         };
-        if status == Status::Stalled && model.lower.count() == 0 && !self.nests_first {
+        if status == Status::Stalled && model.lower.count() == 0 && !self.nests_first() {
             let before = track.last;
             match nest(oracle, iterate, track)? {
                 Finish::Solved => return Ok(Some(Status::Converged)),
@@ -216,7 +216,7 @@ impl<'a> Context<'a> {
         let tolerance = Tolerance::new(self.tolerance);
         let response =
             Follower::new(oracle).answer(oracle, &mut iterate.v, 0.1 * tolerance.feasibility)?;
-        let (certificate, objective) = certificate::without_gap(oracle, iterate, self.tolerance)?;
+        let Residuals { certificate, objective, .. } = certificate::residuals(oracle, iterate, self.tolerance)?;
         let violation = certificate.upper_violation.max(certificate.lower_violation);
         let lower = if response == Response::Solved {
             0.0
@@ -246,6 +246,7 @@ impl<'a> Context<'a> {
             &mut self.oracle(&scale, meter),
             &scale.scaled(iterate),
             self.tolerance,
+            self.shape,
         )?;
         Ok((certificate, objective, scale))
     }
@@ -258,11 +259,11 @@ impl<'a> Context<'a> {
         meter: &Meter,
     ) -> Result<(Certificate, f64), Error> {
         meter.lift();
-        let glance = certificate::without_gap(
+        let glance = certificate::residuals(
             &mut self.oracle(scale, meter),
             &scale.scaled(iterate),
             self.tolerance,
         );
-        glance.map_err(Halt::into_error)
+        glance.map(|found| (found.certificate, found.objective)).map_err(Halt::into_error)
     }
 }

@@ -52,7 +52,7 @@ impl Search<'_> {
     fn descend_further(&mut self, index: usize) -> Result<(), Error> {
         let (arrival, resolution) =
             (self.runs[index].end.objective, self.resolution(self.runs[index].end.objective));
-        if self.runs[index].work > CHEAP_WORK || (self.resumed && index == 0) {
+        if self.runs[index].work > CHEAP_WORK || self.runs[index].work == 0 || (self.resumed && index == 0) {
             return Ok(());
         }
         if let Some(&(_, earlier)) =

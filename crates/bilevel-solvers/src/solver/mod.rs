@@ -9,6 +9,8 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
 use crate::scaled::settings::{Settings, require, settings_methods};
 use crate::search::Search;
+use crate::search::form::Form;
+use crate::follower::shape::Shape;
 use crate::search::run::Context;
 use crate::search::start::{Path, Start};
 use bilevel_core::internal::{Model, Threads};
@@ -106,7 +108,9 @@ impl Solver {
             // A loose penalty would push y onto the bounds, where some function is singular.
             first.path = first.path.and(Some(Path::TIGHT));
         }
-        let context = Context::new(&model, &units, self.tolerance, &watch, threads);
+        let shape = &Shape::of(&model)?;
+ let form = &Form::of(&model, shape, units.margin > 0.0)?;
+        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &watch, threads, shape, form };
         let solution = Search::solve(context, &scale, &meter, first, count)?;
         let solution =
             Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };

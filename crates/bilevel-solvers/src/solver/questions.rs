@@ -6,6 +6,8 @@ use crate::numerics::budget::settle;
 use crate::report::progress::Watch;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
+use crate::search::form::Form;
+use crate::follower::shape::Shape;
 use crate::search::run::Context;
 use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
 use bilevel_core::internal::{Evaluator, Level, Model, Wrt, pessimistic};
@@ -32,10 +34,13 @@ impl Solver {
         let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
         // The question makes sense outside the leader's bounds too.
         model.start[..x.len()].copy_from_slice(x);
+        let leader_term = leader_term(&model, x);
+        (model.x.low, model.x.high) = (x.to_vec(), x.to_vec());
         model.check_finite(&model.start)?;
         let ([units, scale], unwatched) =
             (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
-        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads.clone());
+        let (shape, form) = (&Shape::of(&model)?, &Form::Tangent);
+        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &unwatched, threads: threads.clone(), shape, form };
         let mut iterate = Iterate::new(&model, &model.start);
         let status = settle(certified_response(&context, &mut iterate, scale, &meter))?;
 
@@ -52,7 +57,7 @@ impl Solver {
             multipliers: multipliers.to_vec(),
             lower_objective: outputs(Level::Lower)?[0]
                 + (0..model.y.groups().len()).map(term).sum::<f64>(),
-            upper_objective: outputs(Level::Upper)?[0] + leader_term(&model, x),
+            upper_objective: outputs(Level::Upper)?[0] + leader_term,
             status: status.unwrap_or_else(|halted| halted),
         })
     }
@@ -80,7 +85,9 @@ impl Solver {
         let given = model.join(x, y)?;
         let ([units, scale], unwatched) =
             (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
-        let context = Context::new(&model, &units, self.tolerance, &unwatched, threads);
+        let shape = &Shape::of(&model)?;
+ let form = &Form::of(&model, shape, units.margin > 0.0)?;
+        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &unwatched, threads, shape, form };
         match settle(best_certificate(&context, &given, &scale, &meter))? {
             Ok(certificate) => Ok(certificate),
             Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0),

@@ -1,8 +1,8 @@
 //! A typical magnitude for each variable, from its box and from the functions' votes.
 
-use super::votes::{Sizes, bend, median, poll};
+use super::votes::{Sizes, bend, poll};
 use crate::numerics::budget::Outcome;
-use crate::numerics::vector::{max_abs, refill};
+use crate::numerics::vector::{max_abs, median, refill};
 use crate::scaled::oracle::{Function, Oracle};
 use bilevel_core::internal::Wrt;
 

@@ -11,8 +11,6 @@ use crate::scaled::oracle::Oracle;
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
 
-/// How much steeper the leader's objective may be near the origin, and still set its scale.
-const FLATTENING: f64 = 30.0;
 /// How many units a variable may measure before its unit is widened.
 const ROOM: f64 = 4.0;
 
@@ -79,13 +77,17 @@ impl Scale {
         meter: &Meter,
         threads: &Threads,
     ) -> Outcome<Self> {
+        self.measured(model, point, meter, threads, false)
+    }
+
+    fn measured(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads, judging: bool) -> Outcome<Self> {
         let mut scale = Self { margin: self.margin, ..Self::identity(model) };
         let widened = self.units.iter().zip(point).map(|(&unit, v)| unit.max(v.abs() / ROOM));
         scale.units = widened.collect();
         scale.round_units(model);
         let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
         [scale.upper, scale.lower] =
-            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point)?;
+            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point, judging)?;
         scale.weights.fill(scale.lower[0]);
         Ok(scale)
     }
@@ -102,10 +104,7 @@ impl Scale {
         let extent = max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
         let share = (ROOM * extent).max(lengths::SIMILAR / max_abs(&self.units)).min(1.0);
         let units = self.units.iter().map(|unit| share * unit).collect();
-        let mut scale = Self { units, ..self.clone() }.around(model, point, meter, threads)?;
-        // A loss flattens near its minimum, which should not tighten the test without limit.
-        scale.upper[0] = self.upper[0].min(scale.upper[0]).max(scale.upper[0] / FLATTENING);
-        Ok(scale)
+        Self { units, ..self.clone() }.measured(model, point, meter, threads, false)
     }
 
     /// As [`Self::around`], with the units of y shrunk to its mean distance from its bounds. That is
@@ -175,7 +174,7 @@ impl Scale {
 const PROBES: usize = 12;
 
 /// A weight of random sign and of mean square 1. Unequal sizes keep two entries from cancelling.
-fn jitter(random: &mut fastrand::Rng) -> f64 {
+pub(crate) fn jitter(random: &mut fastrand::Rng) -> f64 {
     let bits = random.u32(..);
     (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1))
         * if bits & 1 == 0 { 1.0 } else { -1.0 }

@@ -89,11 +89,3 @@ pub(super) fn bend(function: &mut Function) -> Outcome<Vec<f32>> {
     function.differentiate(1.0, &[]);
     Ok(votes)
 }
-
-/// The median of the positive, finite values. Between two middle ones, the nearest to 1.
-pub(super) fn median(values: &mut Vec<f64>) -> Option<f64> {
-    values.retain(|v| v.is_normal());
-    values.sort_unstable_by(f64::total_cmp);
-    let high = *values.get(values.len() / 2)?;
-    Some(1.0_f64.clamp(values[(values.len() - 1) / 2], high))
-}

@@ -1,0 +1,189 @@
+//! The follower's problem by a primal-dual interior-point method, on sparse factorisations.
+//!
+//! The path that it follows has `p q = μ`, and keeps the share of the first point's residual that
+//! μ has of its first value. Every problem on that path has an interior, even where the follower's
+//! rows leave none, so the multipliers stay bounded.
+
+mod path;
+mod start;
+mod step;
+mod system;
+mod units;
+
+use super::{HORIZON, Response};
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::saddle::{Blocks, Layout};
+use crate::numerics::vector::{dot, max_abs};
+use bilevel_core::internal::{Degree, Model, Sparse};
+use std::sync::Arc;
+pub(crate) use system::{State, System};
+use units::Units;
+
+/// The relative error that a solve aims for, a few digits above rounding.
+pub(crate) const EXACT: f64 = 1e-12;
+/// The error that is accepted once it has not halved in `PATIENCE` iterations.
+const ACCEPTABLE: f64 = 1e-8;
+const PATIENCE: usize = 4;
+/// Several times what hard problems take.
+const ITERATIONS: usize = 200;
+/// The distance, in lengths, within which multipliers must rule out a feasible point.
+const RULED_OUT: f64 = 1e8;
+
+/// What every solve of one follower shares.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub layout: Arc<Layout>,
+    /// Whether the objective is quadratic and the rows are linear, so that `H` is affine.
+    pub affine: bool,
+    /// Which rows may not be linear.
+    pub curved: Vec<bool>,
+}
+
+impl Plan {
+    /// For a follower with these derivatives and degrees, unless its factor would be too large.
+    pub fn new(model: &Model, sparse: &Sparse, degrees: &[Degree]) -> Option<Self> {
+        let mut blocks = Blocks::default();
+        system::arrange(model, sparse, &mut blocks);
+        let curved: Vec<bool> = degrees[1..].iter().map(|&degree| degree != Degree::Linear).collect();
+        let affine = degrees[0] <= Degree::Quadratic && !curved.contains(&true);
+        Some(Self { layout: Layout::new(&blocks)?, affine, curved })
+    }
+}
+
+pub(crate) struct Interior<'a> {
+    pub system: System<'a>,
+    pub state: State,
+    pub units: Units,
+    pub plan: &'a Plan,
+    /// The residual on the path, over μ.
+    pub drift: Vec<f64>,
+    /// Whether the Lagrangian was seen to curve downwards at a feasible point.
+    pub concave: bool,
+    first_length: f64,
+    /// The objective's gradient by y, where the units were last renewed.
+    slopes: Vec<f64>,
+    step: State,
+    trial: State,
+    buffers: [Vec<f64>; 2],
+}
+
+impl<'a> Interior<'a> {
+    pub fn new(model: &'a Model<'a>, meter: &'a Meter, plan: &'a Plan) -> Self {
+        let system = System::new(model, meter, &plan.layout);
+        let (state, units, drift, concave, first_length, slopes, step, trial, buffers) = Default::default();
+        Self { system, state, units, plan, drift, concave, first_length, slopes, step, trial, buffers }
+    }
+
+    /// The mean of `p q`.
+    pub fn mu(&self) -> f64 {
+        dot(&self.state.p, &self.state.q) / self.state.p.len().max(1) as f64
+    }
+
+    /// Solves the follower's problem at `x`, from a first point that is built around the y in `w`.
+    /// The last point goes to `w` however that ends.
+    pub fn solve(&mut self, x: &[f64], w: &mut [f64]) -> Outcome<Response> {
+        if !self.start(x, &w[..self.system.model.ny])? {
+            return Ok(Response::Stalled);
+        }
+        self.finish(x, w, EXACT)
+    }
+
+    /// Follows the path from the present point until the error is within `goal`. The end goes to `w`.
+    pub fn finish(&mut self, x: &[f64], w: &mut [f64], goal: f64) -> Outcome<Response> {
+        let (mut least, mut idle) = (f64::INFINITY, 0);
+        for _ in 0..ITERATIONS {
+            if self.renew().is_none() {
+                break;
+            }
+            let error = self.error();
+            if crate::knob("V", 0.0) > 1.0 { eprintln!("ipm mu {:.1e} err {error:.1e} feas {:.1e} len {:.1e} val {:.1e}", self.mu() / self.units.value, self.infeasibility(), self.units.length, self.units.value); }
+            if error < least || least > ACCEPTABLE {
+                self.snap(w);
+            }
+            (idle, least) = (if error < 0.5 * least { 0 } else { idle + 1 }, least.min(error));
+            if least <= goal || (least <= ACCEPTABLE && idle >= PATIENCE) {
+                break;
+            } else if let Some(response) = self.diverges() {
+                return Ok(response);
+            } else if self.iterate(x, 0.0)?.is_none() {
+                break;
+            }
+        }
+        Ok(match least <= ACCEPTABLE {
+            _ if self.concave => Response::NotConvex,
+            true => Response::Solved,
+            false => Response::Stalled,
+        })
+    }
+
+    fn read(&mut self) -> Option<()> {
+        self.system.read()?;
+        if self.units.columns.len() != self.system.blocks.columns {
+            self.units.balance(&self.system);
+            self.units.set(self.units.length, self.units.value);
+        }
+        Some(())
+    }
+
+    /// Reads the derivatives, and lets the units follow the point.
+    fn renew(&mut self) -> Option<()> {
+        let (y, multipliers) = self.state.w.split_at(self.system.model.ny);
+        self.system.gradient(&[]).clone_into(&mut self.slopes);
+        self.system.gradient(multipliers);
+        // An answer at the origin has no length of its own.
+        let length = self.units.measure(y).max(1e-3 * self.first_length);
+        self.read()?;
+        self.units.resize(&self.system, length, &self.slopes);
+        Some(())
+    }
+
+    pub fn size(&self, k: usize) -> f64 {
+        self.units.sizes[self.system.place(k)]
+    }
+
+    /// The largest relative residual of the rows.
+    fn infeasibility(&self) -> f64 {
+        let rows = self.system.residual.iter().enumerate().skip(self.system.model.ny);
+        max_abs(rows.map(|(k, residual)| residual * self.size(k))) / self.units.value
+    }
+
+    /// The largest relative error in the optimality conditions.
+    fn error(&self) -> f64 {
+        let (State { p, q, .. }, value) = (&self.state, self.units.value);
+        let slopes = self.slopes.iter().zip(&self.system.residual).zip(&self.units.sizes);
+        let slopes = slopes.map(|((slope, residual), size)| residual / (value / size + slope.abs()));
+        let sizes = self.system.pairs.iter().map(|pair| self.size(pair.index));
+        let pairs = sizes.zip(p.iter().zip(q)).map(|(size, (p, q))| (p / size).min(q * size / value));
+        max_abs([self.infeasibility(), max_abs(slopes), max_abs(pairs)])
+    }
+
+    /// Writes the present `w`, with each entry on its bound if that is the nearer end of its pair.
+    pub fn snap(&self, w: &mut [f64]) {
+        w.copy_from_slice(&self.state.w);
+        for (pair, (p, q)) in self.system.pairs.iter().zip(self.state.p.iter().zip(&self.state.q)) {
+            let size = self.size(pair.index);
+            if p / size < (q * size / self.units.value).min(ACCEPTABLE) {
+                w[pair.index] = pair.limit;
+            }
+        }
+    }
+
+    /// Why there is no solution, if the iterates show that.
+    fn diverges(&mut self) -> Option<Response> {
+        let (model, feasible) = (self.system.model, self.infeasibility() <= ACCEPTABLE);
+        if feasible {
+            return (self.units.length > HORIZON * self.first_length).then_some(Response::Unbounded);
+        }
+        // Convex rows lie above their tangents, so `λ · g` is at least this throughout the box.
+        let (y, multipliers) = self.state.w.split_at(model.ny);
+        let mut least = dot(multipliers, &self.system.evaluator.values()[1..]);
+        let noise: f64 = (model.ny..self.state.w.len()).map(|k| self.state.w[k].abs() / self.size(k)).sum();
+        let gradient = self.system.gradient(multipliers);
+        for (j, (total, own)) in gradient.iter().zip(&self.slopes).enumerate() {
+            let ((low, high), slope) = (model.bounds(model.nx + j), total - own);
+            let room = if slope > 0.0 { y[j] - low } else { high - y[j] };
+            least -= slope.abs() * room.min(RULED_OUT * self.units.sizes[j]);
+        }
+        (least > ACCEPTABLE * noise * self.units.value).then_some(Response::Infeasible)
+    }
+}

@@ -1,0 +1,92 @@
+//! Descent among points at which the follower is optimal.
+//!
+//! There, one side of every pair is on its bound. Holding those sides whose partners are not gives
+//! a face of each polyhedron, on all of which the follower stays optimal.
+
+use super::{Alternation, DUAL, FAR, FIRM, PRIMAL, Reached, STEPS};
+use crate::numerics::budget::Outcome;
+use crate::numerics::simplex::Ending;
+
+impl Alternation<'_> {
+    /// Minimises the leader's objective over the face of one polyhedron.
+    fn step_on_face(&mut self, block: usize) -> Outcome<Ending> {
+        let pairs = &self.split.pairs;
+        let held: Vec<_> = (0..pairs.len()).filter(|&k| self.distance(1 - block, k) > 0.0).map(|k| pairs[k][block]).collect();
+        let program = &mut self.programs[block];
+        let bounds: Vec<_> = held.iter().map(|side| program.bounds(side.index)).collect();
+        held.iter().for_each(|side| program.set_bounds(side.index, (side.limit, side.limit)));
+        let ending = self.step(block, 1.0, 0.0);
+        held.iter().zip(bounds).for_each(|(side, bounds)| self.programs[block].set_bounds(side.index, bounds));
+        ending
+    }
+
+    /// Steps over the two faces in turn, until neither leads lower.
+    pub fn descend(&mut self) -> Outcome<Reached> {
+        let mut before = f64::INFINITY;
+        for block in [PRIMAL, DUAL].into_iter().cycle().take(STEPS) {
+            match self.step_on_face(block)? {
+                Ending::Optimal if self.is_below(before) => before = self.objective(),
+                Ending::Optimal => return Ok(Reached::Minimum),
+                Ending::Unbounded => {
+                    self.programs[block].follow_ray(FAR);
+                    return Ok(Reached::Ray);
+                }
+                Ending::Infeasible | Ending::Stuck => break,
+            }
+        }
+        Ok(Reached::Nothing)
+    }
+
+    /// The held sides that the leader would gain by opening, the steepest first.
+    fn wishes(&self) -> Vec<(f64, usize, usize)> {
+        let mut wishes = Vec::new();
+        for (k, pair) in self.split.pairs.iter().enumerate() {
+            for (block, (side, program)) in pair.iter().zip(&self.programs).enumerate() {
+                let gain = side.sign * program.reduced_cost(side.index);
+                let cost = self.distance(1 - block, k);
+                if gain > 0.0 && cost > 0.0 {
+                    wishes.push((if crate::knob("ORDER", 1.0) > 0.0 { gain / program.edge_length(side.index) } else { gain / cost }, block, k));
+                }
+            }
+        }
+        wishes.sort_by(|a, b| b.0.total_cmp(&a.0));
+        wishes
+    }
+
+    /// From a minimum, moves to lower ones on neighbouring faces, until there is none or this much
+    /// work has gone by since the last.
+    pub fn explore(&mut self, patience: u64) -> Outcome<Reached> {
+        let mut tried = vec![false; self.split.pairs.len()];
+        'lower: loop {
+            let (home, value, until) = (self.save(), self.objective(), self.meter.work() + patience);
+            for (_, block, k) in self.wishes() {
+                if self.meter.work() >= until {
+                    break;
+                } else if std::mem::replace(&mut tried[k], true) {
+                    continue;
+                }
+                match self.cross(block, k)? {
+                    Reached::Minimum if self.is_below(value) => continue 'lower,
+                    Reached::Ray => return Ok(Reached::Ray),
+                    _ => self.restore(&home),
+                }
+            }
+            return self.descend();
+        }
+    }
+
+    /// Descends on the face where this side of pair `k` is free.
+    fn cross(&mut self, block: usize, k: usize) -> Outcome<Reached> {
+        // The partner goes to its bound at the least cost in the gap, and the rest follows.
+        let (other, pair) = (1 - block, self.split.pairs[k]);
+        self.weigh(other, 0.0, 1.0);
+        let far = FIRM * self.programs[block].unit(pair[block].index);
+        self.costs[pair[other].index] -= pair[other].sign * self.split.unit * far;
+        self.minimise(other)?;
+        crate::count(5);
+        if self.distance(other, k) > 0.0 || !self.settle(FIRM, block)? || self.gap() > 0.0 {
+            return Ok(Reached::Nothing);
+        }
+        self.descend()
+    }
+}

@@ -1,0 +1,240 @@
+//! The gap penalty of a linear follower, minimised by two linear programmes in turn.
+//!
+//! The gap is `Σ p q` over pairs of distances from bounds, one in each of two polyhedra. So
+//! `F + ρ gap` is linear over either while the other stands still. A small ρ lets the leader steer,
+//! and it grows until the gap closes. The point then descends over the face that it has reached,
+//! and over the faces next to it.
+
+mod faces;
+mod split;
+
+use super::track::Track;
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::simplex::{Ending, Simplex, Vertex};
+use crate::numerics::vector::refill;
+use crate::scaled::iterate::{Duals, Iterate};
+use crate::scaled::oracle::Oracle;
+use crate::Status;
+use bilevel_core::internal::Model;
+use split::{DUAL, PRIMAL};
+pub(crate) use split::Split;
+
+/// The ρ at which the follower has its way, and past which the leader's costs drown in rounding.
+pub(crate) const FIRM: f64 = 1e3;
+const MAX_RHO: f64 = 1e7;
+/// The most steps at one ρ. Each lowers the penalty, so this only guards against rounding.
+const STEPS: usize = 60;
+/// The share of the penalty's terms by which it must fall to count as falling.
+const GAIN: f64 = 1e-10;
+/// How far an unbounded leader's point is taken along its ray, in units.
+const FAR: f64 = 1e13;
+
+/// How a descent ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reached {
+    /// A point from which neither programme leads down.
+    Minimum,
+    /// A ray on which the follower is optimal and the leader's objective falls.
+    Ray,
+    /// The gap did not close.
+    Nothing,
+}
+
+impl From<Reached> for Status {
+    fn from(reached: Reached) -> Self {
+        match reached {
+            Reached::Minimum => Self::Converged,
+            Reached::Ray => Self::Unbounded,
+            Reached::Nothing => Self::Stalled,
+        }
+    }
+}
+
+pub(crate) struct Alternation<'a> {
+    split: &'a Split,
+    meter: &'a Meter,
+    programs: [Simplex; 2],
+    /// What each pair's product counts for in the gap.
+    pub weights: Vec<f64>,
+    costs: Vec<f64>,
+}
+
+impl<'a> Alternation<'a> {
+    pub fn new(split: &'a Split, meter: &'a Meter) -> Self {
+        let (programs, weights) = (split.programs.clone(), vec![1.0; split.pairs.len()]);
+        Self { split, meter, programs, weights, costs: Vec::new() }
+    }
+
+    /// Finds a vertex of each polyhedron, or else says why the problem has no solution.
+    pub fn prepare(&mut self) -> Outcome<Option<Status>> {
+        let limited = self.split.upper_rows.iter().any(|row| row.0 == DUAL);
+        for block in [PRIMAL, DUAL] {
+            if self.step(block, 0.0, 0.0)? == Ending::Infeasible {
+                return Ok(Some(if block == PRIMAL || limited { Status::Infeasible } else { Status::FollowerUnbounded }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// How far one side of pair `k` is from its bound.
+    fn distance(&self, block: usize, k: usize) -> f64 {
+        let (side, program) = (self.split.pairs[k][block], &self.programs[block]);
+        if program.is_at(side.index, side.limit) { 0.0 } else { (side.sign * (side.limit - program.value(side.index))).max(0.0) }
+    }
+
+    fn gap(&self) -> f64 {
+        let products = self.weights.iter().enumerate().map(|(k, weight)| weight * self.distance(PRIMAL, k) * self.distance(DUAL, k));
+        products.sum()
+    }
+
+    /// The leader's objective, and the sum of its terms' magnitudes.
+    fn terms(&self) -> (f64, f64) {
+        let Self { split, programs: programs @ [primal, dual], .. } = self;
+        let linear = split.places.iter().map(|&(b, j)| split.costs[b][j] * programs[b].value(j));
+        let products = split.products.iter().map(|&([i, j], c)| c * primal.value(i) * dual.value(j));
+        linear.chain(products).fold((split.constant, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
+    }
+
+    pub fn objective(&self) -> f64 {
+        self.terms().0
+    }
+
+    /// Whether the leader's objective is clearly below this `value`.
+    pub fn is_below(&self, value: f64) -> bool {
+        let (objective, size) = self.terms();
+        objective < value - 1e2 * GAIN * size
+    }
+
+    /// Sets the costs of `leader F + ρ gap` over one polyhedron.
+    fn weigh(&mut self, block: usize, leader: f64, rho: f64) {
+        let (split, other) = (self.split, 1 - block);
+        refill(&mut self.costs, split.costs[block].iter().map(|cost| leader * cost));
+        for &(indices, coefficient) in &split.products {
+            self.costs[indices[block]] += leader * coefficient * self.programs[other].value(indices[other]);
+        }
+        for (k, pair) in split.pairs.iter().enumerate().filter(|_| rho > 0.0) {
+            self.costs[pair[block].index] -= pair[block].sign * rho * self.split.unit * self.weights[k] * self.distance(other, k);
+        }
+        self.meter.add_work(100 * self.costs.len());
+    }
+
+    fn minimise(&mut self, block: usize) -> Outcome<Ending> {
+        self.programs[block].minimise(&self.costs, self.meter)
+    }
+
+    fn step(&mut self, block: usize, leader: f64, rho: f64) -> Outcome<Ending> {
+        self.weigh(block, leader, rho);
+        self.minimise(block)
+    }
+
+    /// Lets the leader choose y too.
+    pub fn relax(&mut self) -> Outcome<()> {
+        self.step(PRIMAL, 1.0, 0.0).map(drop)
+    }
+
+    /// Goes as near to these `targets` as one polyhedron allows.
+    fn approach(&mut self, block: usize, targets: &[((usize, usize), f64)]) -> Outcome<()> {
+        let program = &mut self.programs[block];
+        refill(&mut self.costs, std::iter::repeat_n(0.0, program.len()));
+        let mut bounds = Vec::new();
+        // Each entry may go as far as its target and no further, and gains by going.
+        for &((_, j), target) in targets.iter().filter(|entry| entry.0.0 == block) {
+            let (low, high) = program.bounds(j);
+            let (target, rises) = (target.clamp(low, high), program.value(j) < target);
+            program.set_bounds(j, if rises { (low, target) } else { (target, high) });
+            self.costs[j] = if rises { -1.0 } else { 1.0 } / program.unit(j);
+            bounds.push((j, (low, high)));
+        }
+        let ending = program.minimise(&self.costs, self.meter);
+        bounds.into_iter().for_each(|(j, bounds)| program.set_bounds(j, bounds));
+        ending.map(drop)
+    }
+
+    /// Goes as near to the x of `point` as the polyhedra allow, and lets the follower answer there.
+    /// If a y follows x, and is one of the follower's answers, that is the one.
+    pub fn respond(&mut self, point: &[f64]) -> Outcome<()> {
+        let targets: Vec<_> = self.split.places.iter().copied().zip(point.iter().copied()).collect();
+        let (x, y) = targets.split_at(self.split.nx);
+        [PRIMAL, DUAL].into_iter().try_for_each(|block| self.approach(block, x))?;
+        let mut bounds = Vec::new();
+        for &((block, j), _) in x {
+            let program = &mut self.programs[block];
+            bounds.push((block, j, program.bounds(j)));
+            program.set_bounds(j, (program.value(j), program.value(j)));
+        }
+        self.approach(PRIMAL, y)?;
+        self.follow()?;
+        bounds.into_iter().for_each(|(block, j, bounds)| self.programs[block].set_bounds(j, bounds));
+        Ok(())
+    }
+
+    /// Minimises the gap alone.
+    fn follow(&mut self) -> Outcome<()> {
+        [DUAL, PRIMAL].into_iter().try_for_each(|block| self.step(block, 0.0, 1.0).map(drop))
+    }
+
+    /// Minimises the penalty at this `rho`, in the `first` polyhedron and then in turn. Says
+    /// whether it has a minimum.
+    fn settle(&mut self, rho: f64, first: usize) -> Outcome<bool> {
+        let mut before = f64::INFINITY;
+        for block in [first, 1 - first].into_iter().cycle().take(STEPS) {
+            if self.step(block, 1.0, rho)? != Ending::Optimal {
+                return Ok(false);
+            }
+            let ((objective, size), gap) = (self.terms(), rho * self.split.unit * self.gap());
+            if objective + gap >= before - GAIN * (size + gap) {
+                break;
+            }
+            before = objective + gap;
+        }
+        Ok(true)
+    }
+
+    /// Raises the penalty from `rho` by this `growth` until the gap closes, and descends from there.
+    pub fn close(&mut self, mut rho: f64, growth: f64, report: &mut dyn FnMut(&Self, f64) -> Outcome<()>) -> Outcome<Reached> {
+        loop {
+            let bounded = self.settle(rho, DUAL)?;
+            report(self, rho)?;
+            if rho > MAX_RHO && !bounded {
+                // No penalty holds the leader back. The follower alone shows whether it may go.
+                self.follow()?;
+            }
+            if (bounded || rho > MAX_RHO) && self.gap() == 0.0 {
+                return self.descend();
+            } else if rho > MAX_RHO {
+                return Ok(Reached::Nothing);
+            }
+            rho *= if rho < FIRM { growth } else { growth.max(10.0) };
+        }
+    }
+
+    pub fn save(&self) -> [Vertex; 2] {
+        self.programs.each_ref().map(|program| program.vertex.clone())
+    }
+
+    pub fn restore(&mut self, vertices: &[Vertex; 2]) {
+        self.programs.iter_mut().zip(vertices).for_each(|(program, vertex)| program.vertex.clone_from(vertex));
+    }
+
+    /// The present point in the user's units. After [`Self::descend`], the programmes' multipliers
+    /// are those of the leader.
+    pub fn iterate(&self, model: &Model) -> Iterate {
+        let Split { places, slacks, upper_rows, .. } = self.split;
+        let value = |(k, &(block, j)): (usize, &(usize, usize))| {
+            let (low, high) = model.bounds(k);
+            self.programs[block].value(j).clamp(low, high) + 0.0
+        };
+        let row = |block: usize, i: usize| self.programs[block].reduced_cost(slacks[block] + i);
+        let adjoint = (0..model.ny).map(|j| -row(DUAL, j)).chain((0..model.lower.count()).map(|i| row(PRIMAL, i)));
+        let constraints = upper_rows.iter().map(|&(block, j)| self.programs[block].reduced_cost(j)).collect();
+        let duals = Duals { constraints, adjoint: adjoint.collect(), penalty: FIRM * self.split.unit };
+        Iterate { v: places.iter().enumerate().map(value).collect(), duals }
+    }
+
+    /// Tells `track` of the present point.
+    pub fn report(&self, oracle: &Oracle, track: &mut Track, rho: f64, stationarity: f64) -> Outcome<()> {
+        let mut iterate = self.iterate(oracle.model);
+        iterate.duals.penalty = rho * self.split.unit;
+        track.step(oracle, &oracle.scale.scaled(&iterate), self.objective(), self.gap() * oracle.scale.lower[0], stationarity)
+    }
+}

@@ -1,0 +1,175 @@
+//! A linear follower's optimality conditions, as two polyhedra that share no variable.
+//!
+//! The primal one holds y and the follower's rows. The dual one holds the multipliers, and has a row
+//! for the Lagrangian's slope in each entry of y, whose slack is the multiplier of that entry's
+//! bounds. Each entry of x, and each of the leader's rows, must fit in one of the two.
+
+use crate::numerics::columns::Columns;
+use crate::numerics::simplex::Simplex;
+use crate::numerics::vector::typical;
+use bilevel_core::Error;
+use bilevel_core::internal::{Entry, Evaluator, Level, Model, Sparse, Threads, Wrt};
+
+pub(super) const PRIMAL: usize = 0;
+pub(super) const DUAL: usize = 1;
+
+/// One level's functions at the origin, which tell all about quadratic ones.
+struct Expansion {
+    values: Vec<f64>,
+    gradient: Vec<f64>,
+    /// Without links.
+    sparse: Sparse,
+}
+
+impl Expansion {
+    fn of(model: &Model, level: Level) -> Result<Option<Self>, Error> {
+        let mut evaluator = Evaluator::new(model, level, Threads::One);
+        let (x, w) = (vec![0.0; model.nx], vec![0.0; model.ny + model.prices(level)]);
+        let values = evaluator.record(&x, &w, Wrt::Both)?.to_vec();
+        let gradient = evaluator.gradient(&[1.0]).to_vec();
+        Ok(evaluator.multiplied_out().map(|sparse| Self { values, gradient, sparse }))
+    }
+
+    /// The objective's products of two variables, the earlier one first.
+    fn products(&self) -> impl Iterator<Item = (usize, usize, f64)> + Clone {
+        let nonzero = self.sparse.half.iter().filter(|entry| entry.2 != 0.0);
+        nonzero.map(|&(i, j, v)| (i.min(j) as usize, i.max(j) as usize, v))
+    }
+
+    /// The typical size of the objective's terms in the variables from `first` on, at one `unit` each.
+    fn steepness(&self, first: usize, unit: impl Fn(usize) -> f64) -> f64 {
+        let linear = self.gradient.iter().enumerate().skip(first).map(|(k, g)| g.abs() * unit(k));
+        let products = self.products().filter(|e| e.1 >= first).map(|(i, j, v)| v.abs() * unit(i) * unit(j));
+        typical(&Vec::from_iter(linear.chain(products)))
+    }
+}
+
+/// `sign (v[index] - limit) <= 0`, in one polyhedron.
+#[derive(Clone, Copy)]
+pub(super) struct Side {
+    pub index: usize,
+    pub sign: f64,
+    pub limit: f64,
+}
+
+pub(crate) struct Split {
+    pub(super) nx: usize,
+    /// The polyhedron and the index of each entry of x, y and the multipliers.
+    pub(super) places: Vec<(usize, usize)>,
+    /// Likewise, of the slack of each row of the leader.
+    pub(super) upper_rows: Vec<(usize, usize)>,
+    /// In each polyhedron, the index of the first slack.
+    pub(super) slacks: [usize; 2],
+    /// Bounds in the two polyhedra of which one must be tight. The gap adds up their products.
+    pub(super) pairs: Vec<[Side; 2]>,
+    /// The leader's objective: its constant, its linear terms, and its products across the two.
+    pub(super) constant: f64,
+    pub(super) costs: [Vec<f64>; 2],
+    pub(super) products: Vec<([usize; 2], f64)>,
+    /// The ρ at which the two objectives are equally steep. Every ρ is a multiple of it.
+    pub(super) unit: f64,
+    /// The polyhedra, not yet at feasible vertices.
+    pub(super) programs: [Simplex; 2],
+}
+
+/// The polyhedron of each of `count` variables, if the `ties` between them can all be kept. A tie
+/// says whether two variables lie apart. The variables after x lie where they must.
+fn assign(model: &Model, count: usize, ties: impl Iterator<Item = (usize, usize, bool)>) -> Option<Vec<usize>> {
+    let mut neighbours = vec![Vec::new(); count];
+    for (a, b, apart) in ties {
+        neighbours[a].push((b, apart));
+        neighbours[b].push((a, apart));
+    }
+    let own = |k: usize| (k >= model.nx).then_some(usize::from(k >= model.nx + model.ny));
+    let mut blocks: Vec<Option<usize>> = (0..count).map(own).collect();
+    let (mut open, mut rest) = (Vec::from_iter(model.nx..count), 0..model.nx);
+    while let Some(k) = open.pop().or_else(|| rest.next()) {
+        let block = *blocks[k].get_or_insert(PRIMAL);
+        for (other, apart) in std::mem::take(&mut neighbours[k]) {
+            let wanted = block ^ usize::from(apart);
+            match blocks[other].replace(wanted) {
+                None => open.push(other),
+                Some(had) if had != wanted => return None,
+                Some(_) => {}
+            }
+        }
+    }
+    blocks.into_iter().collect()
+}
+
+impl Split {
+    /// For quadratic objectives and linear rows, if every product lies across the two polyhedra.
+    pub fn of(model: &Model) -> Result<Option<Self>, Error> {
+        let levels = Expansion::of(model, Level::Upper)?.zip(Expansion::of(model, Level::Lower)?);
+        Ok(levels.and_then(|(upper, lower)| Self::new(model, &upper, &lower)))
+    }
+
+    fn new(model: &Model, upper: &Expansion, lower: &Expansion) -> Option<Self> {
+        let (nx, n, m) = (model.nx, model.nx + model.ny, model.lower.count());
+        // The follower ignores its terms in x alone. Its entry `nx` stands for all that is primal.
+        let prices = lower.products().filter(|&(_, j, _)| j >= nx);
+        let in_rows = lower.sparse.rows.iter().map(|e| (e.1 as usize, nx, false)).filter(|tie| tie.0 < nx);
+        let together = upper.sparse.rows.windows(2).filter(|e| e[0].0 == e[1].0);
+        let ties = prices.clone().chain(upper.products()).map(|(i, j, _)| (i, j, true));
+        let blocks = assign(model, n + m, ties.chain(in_rows).chain(together.map(|e| (e[0].1 as usize, e[1].1 as usize, false))))?;
+
+        let mut bounds = [Vec::new(), Vec::new()];
+        let mut add = |block: usize, limits: (f64, f64)| {
+            bounds[block].push(limits);
+            (block, bounds[block].len() - 1)
+        };
+        let places: Vec<_> = blocks.iter().enumerate().map(|(k, &block)| add(block, model.bounds(k))).collect();
+        let side = |index, sign, limit| Side { index, sign, limit };
+        let (mut pairs, mut entries) = (Vec::new(), [Vec::<Entry>::new(), Vec::new()]);
+        let mut put = |row: usize, (block, index): (usize, usize), value| entries[block].push((row as u32, index as u32, value));
+        // A slack serves as the multiplier of one bound, so a second bound needs a variable.
+        for (j, (low, high)) in (nx..n).map(|k| model.bounds(k)).enumerate() {
+            if low < high && (high - low).is_finite() {
+                let place = add(DUAL, (0.0, f64::INFINITY));
+                put(j, place, 1.0);
+                pairs.push([side(places[nx + j].1, 1.0, high), side(place.1, -1.0, 0.0)]);
+            }
+        }
+        let slack = |inequality: bool| (0.0, if inequality { f64::INFINITY } else { 0.0 });
+        let primal_slacks = Vec::from_iter((0..m).map(|i| add(PRIMAL, slack(i < model.lower.inequalities)).1));
+        pairs.extend((0..model.lower.inequalities).map(|i| [primal_slacks[i], places[n + i].1].map(|index| side(index, -1.0, 0.0))));
+        for (j, (low, high)) in (nx..n).map(|k| model.bounds(k)).enumerate() {
+            let (limits, bound) = match (low.is_finite(), high.is_finite()) {
+                _ if low == high => ((f64::NEG_INFINITY, f64::INFINITY), None),
+                (true, _) => ((f64::NEG_INFINITY, 0.0), Some((-1.0, low))),
+                (false, true) => ((0.0, f64::INFINITY), Some((1.0, high))),
+                (false, false) => ((0.0, 0.0), None),
+            };
+            let index = add(DUAL, limits).1;
+            pairs.extend(bound.map(|(sign, limit)| [side(places[nx + j].1, sign, limit), side(index, -sign, 0.0)]));
+        }
+
+        let mut right = [&lower.values[1..], &lower.gradient[nx..]].map(|terms| Vec::from_iter(terms.iter().map(|v| -v)));
+        for &(i, k, value) in &lower.sparse.rows {
+            put(i as usize, places[k as usize], value);
+            (k as usize).checked_sub(nx).into_iter().for_each(|j| put(j, places[n + i as usize], value));
+        }
+        prices.for_each(|(i, j, value)| put(j - nx, places[i], value));
+        let (mut upper_rows, mut terms) = (Vec::new(), upper.sparse.rows.iter().peekable());
+        for (i, value) in upper.values[1..].iter().enumerate() {
+            let block = terms.peek().filter(|e| e.0 as usize == i).map_or(PRIMAL, |e| blocks[e.1 as usize]);
+            while let Some(&(_, k, slope)) = terms.next_if(|e| e.0 as usize == i) {
+                put(right[block].len(), places[k as usize], slope);
+            }
+            right[block].push(-value);
+            upper_rows.push(add(block, slack(i < model.upper.inequalities)));
+        }
+
+        let slacks = [PRIMAL, DUAL].map(|b| bounds[b].len() - right[b].len());
+        let mut costs = bounds.each_ref().map(|bounds| vec![0.0; bounds.len()]);
+        upper.gradient.iter().zip(&places).for_each(|(&g, &(block, index))| costs[block][index] = g);
+        let across = |(i, j, value): (usize, usize, f64)| {
+            (if blocks[i] == PRIMAL { [i, j] } else { [j, i] }.map(|k| places[k].1), value)
+        };
+        let products = upper.products().map(across).collect();
+        let programs = [PRIMAL, DUAL].map(|b| Simplex::new(Columns::new(right[b].len(), slacks[b], &entries[b]), &right[b], &bounds[b]));
+        let unit = |k: usize| programs[places[k].0].unit(places[k].1);
+        let unit = Some(upper.steepness(0, unit) / lower.steepness(nx, unit)).filter(|ratio| ratio.is_normal()).unwrap_or(1.0);
+        Some(Self { nx, unit, places, upper_rows, slacks, pairs, constant: upper.values[0], costs, products, programs })
+    }
+}

@@ -1,0 +1,122 @@
+//! The leader's objective when the follower stops on its central path, at `p q = μ`.
+//!
+//! That answer is smooth in x. One more solve with the follower's own factor gives the adjoint u,
+//! and with it the gradient of `F + ⟨ν, G⟩ - ⟨H, u⟩`.
+
+use crate::follower::sparse::Interior;
+use crate::numerics::budget::Outcome;
+use crate::numerics::minimise::Objective;
+use crate::numerics::vector::{dot, max_abs, refill};
+use crate::scaled::iterate::{Duals, Iterate};
+use crate::scaled::rows::Augmented;
+use crate::scaled::scale::Scale;
+use bilevel_core::internal::{Evaluator, Level, Threads, Wrt};
+
+/// The follower's iterations for one x. A step that needs more was too long.
+const ITERATIONS: usize = 12;
+/// The first weight on the leader's constraints.
+const BETA: f64 = 10.0;
+/// The relative residual of the adjoint.
+const ACCURACY: f64 = 1e-9;
+
+pub(super) struct Smooth<'a> {
+    pub interior: Interior<'a>,
+    pub upper: Evaluator<'a>,
+    pub scale: &'a Scale,
+    pub mu: f64,
+    /// The leader's scaled constraints, and their weight.
+    pub constraints: Augmented,
+    pub beta: f64,
+    /// At the last point, in the user's units: x, and the adjoint of the scaled objective.
+    pub x: Vec<f64>,
+    pub adjoint: Vec<f64>,
+    /// There, scaled: the leader's functions, the value with its rounding, and the gradient.
+    pub outputs: Vec<f64>,
+    pub value: f64,
+    pub noise: f64,
+    pub gradient: Vec<f64>,
+}
+
+impl Objective for Smooth<'_> {
+    fn evaluate(&mut self, x: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
+        let found = self.visit(x)?;
+        gradient.copy_from_slice(&self.gradient);
+        Ok(if found { self.value } else { f64::NAN })
+    }
+
+    fn noise(&self) -> f64 {
+        self.noise
+    }
+}
+
+impl<'a> Smooth<'a> {
+    /// At the x of the scaled `iterate`, with μ at this `share` of a typical term, if the follower
+    /// can answer there.
+    pub fn new(mut interior: Interior<'a>, scale: &'a Scale, iterate: &Iterate, share: f64) -> Outcome<Option<Self>> {
+        let model = interior.system.model;
+        let mut x: Vec<f64> = iterate.v.iter().zip(&scale.units).map(|(v, unit)| v * unit).collect();
+        let y = x.split_off(model.nx);
+        let Some(mu) = interior.begin(&x, &y, share)? else { return Ok(None) };
+        let (upper, constraints) = (Evaluator::new(model, Level::Upper, Threads::One), Augmented::new(model.upper, &iterate.duals.constraints));
+        let (adjoint, outputs, value, noise, gradient) = Default::default();
+        let mut smooth = Self { interior, upper, scale, mu, constraints, beta: BETA, x, adjoint, outputs, value, noise, gradient };
+        Ok(smooth.differentiate()?.then_some(smooth))
+    }
+
+    /// Moves to the scaled `x`, and says whether that worked. If not, the follower stays as it was.
+    pub fn visit(&mut self, x: &[f64]) -> Outcome<bool> {
+        refill(&mut self.x, x.iter().zip(&self.scale.units).map(|(x, unit)| x * unit));
+        let before = self.interior.state.clone();
+        let found = self.interior.centre(&self.x, self.mu, crate::knob("ITS", ITERATIONS as f64) as usize)? && self.differentiate()?;
+        if !found {
+            self.interior.state = before;
+        }
+        Ok(found)
+    }
+
+    /// Finds the value and the gradient, and says whether they are finite.
+    fn differentiate(&mut self) -> Outcome<bool> {
+        let (model, meter, factors) = (self.interior.system.model, self.interior.system.meter, &self.scale.upper);
+        let (nx, ny) = (model.nx, model.ny);
+        meter.charge(|counts| &mut counts.upper)?;
+        let w = &self.interior.state.w[..ny + model.prices(Level::Upper)];
+        refill(&mut self.outputs, self.upper.record(&self.x, w, Wrt::Both)?.iter().zip(factors).map(|(v, factor)| v * factor));
+        self.value = self.constraints.value(&self.outputs, self.beta);
+        let weights: Vec<f64> = [1.0].iter().chain(&self.constraints.updated).zip(factors).map(|(w, factor)| w * factor).collect();
+        meter.add_work(2 * self.upper.work());
+        let (by_x, by_w) = self.upper.gradient(&weights).split_at(nx);
+        self.noise = 1e2 * f64::EPSILON * (self.value.abs() + by_w.iter().zip(w).map(|(g, w)| (g * w).abs()).sum::<f64>());
+        by_w.clone_into(&mut self.adjoint);
+        self.adjoint.resize(self.interior.state.w.len(), 0.0);
+        if self.interior.adjoint(&mut self.adjoint, crate::knob("ACC", ACCURACY)).is_none() {
+            return Ok(false);
+        }
+        // What Newton's next step for the follower would change.
+        self.value += dot(&self.adjoint, self.interior.remainder(self.mu));
+
+        meter.charge(|counts| &mut counts.hessian_products)?;
+        let (along_y, along_rows) = self.adjoint.split_at(ny);
+        let direction = [&vec![0.0; nx], along_y].concat();
+        let shift: Vec<f64> = [0.0].iter().chain(along_rows).map(|u| -u).collect();
+        let pulled = self.interior.system.evaluator.curvature(&direction, &shift, &mut [])?;
+        refill(&mut self.gradient, by_x.iter().zip(pulled).zip(&self.scale.units).map(|((own, pulled), unit)| (own - pulled) * unit));
+        Ok(self.value.is_finite() && max_abs(&self.gradient).is_finite())
+    }
+
+    /// What the barrier adds to the value, to first order.
+    pub fn bias(&mut self) -> f64 {
+        let here = dot(&self.adjoint, self.interior.remainder(self.mu));
+        (here - dot(&self.adjoint, self.interior.remainder(0.0))).abs()
+    }
+
+    /// The last point with this `w`, scaled.
+    pub fn iterate(&self, w: &[f64]) -> Iterate {
+        let (scale, adjoint) = (self.scale, self.adjoint.iter().map(|u| u / self.scale.upper[0]).collect());
+        // The barrier is to the follower's objective what `1 / ρ` is in the other forms.
+        let penalty = self.interior.units.value / self.mu * scale.lower[0] / scale.upper[0];
+        let duals = Duals { constraints: Vec::new(), adjoint, penalty };
+        let mut iterate = scale.scaled(&Iterate { v: [&self.x, w].concat(), duals });
+        iterate.duals.constraints.clone_from(&self.constraints.updated);
+        iterate
+    }
+}

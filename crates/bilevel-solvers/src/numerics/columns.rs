@@ -1,0 +1,117 @@
+//! A sparse matrix stored by columns, and its equilibration.
+
+use bilevel_core::internal::Entry;
+
+/// Passes of equilibration. Each halves the logarithm of the worst imbalance.
+const PASSES: usize = 8;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Columns {
+    pub height: usize,
+    pub starts: Vec<u32>,
+    /// Ascending within each column.
+    pub rows: Vec<u32>,
+    pub values: Vec<f64>,
+}
+
+impl Columns {
+    /// A matrix of zeros in these places, which may repeat, and where each is among its values.
+    pub fn pattern(height: usize, width: usize, places: &[(u32, u32)]) -> (Self, Vec<u32>) {
+        // Two counting sorts put the places in order of their columns, and then of their rows.
+        let mut order: Vec<u32> = (0..places.len() as u32).collect();
+        for (size, by_column) in [(height, false), (width, true)] {
+            let key = |k: u32| if by_column { places[k as usize].1 } else { places[k as usize].0 } as usize;
+            let mut next = vec![0_u32; size + 1];
+            order.iter().for_each(|&k| next[key(k) + 1] += 1);
+            (0..size).for_each(|i| next[i + 1] += next[i]);
+            for k in order.clone() {
+                order[next[key(k)] as usize] = k;
+                next[key(k)] += 1;
+            }
+        }
+        let (mut starts, mut rows) = (vec![0_u32; width + 1], Vec::new());
+        let (mut positions, mut last) = (vec![0; places.len()], None);
+        for k in order {
+            let place @ (row, column) = places[k as usize];
+            if last.replace(place) != Some(place) {
+                rows.push(row);
+                starts[column as usize + 1] += 1;
+            }
+            positions[k as usize] = rows.len() as u32 - 1;
+        }
+        (0..width).for_each(|j| starts[j + 1] += starts[j]);
+        (Self { height, starts, values: vec![0.0; rows.len()], rows }, positions)
+    }
+
+    pub fn new(height: usize, width: usize, entries: &[Entry]) -> Self {
+        let places: Vec<_> = entries.iter().map(|&(i, j, _)| (i, j)).collect();
+        let (mut matrix, positions) = Self::pattern(height, width, &places);
+        matrix.refill(entries, &positions);
+        matrix
+    }
+
+    /// Takes the values of `entries`, which belong at these `positions`.
+    pub fn refill(&mut self, entries: &[Entry], positions: &[u32]) {
+        self.values.fill(0.0);
+        entries.iter().zip(positions).for_each(|(entry, &k)| self.values[k as usize] += entry.2);
+    }
+
+    pub fn width(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    pub fn span(&self, j: usize) -> std::ops::Range<usize> {
+        self.starts[j] as usize..self.starts[j + 1] as usize
+    }
+
+    #[inline]
+    pub fn column(&self, j: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        let span = self.span(j);
+        self.rows[span.clone()].iter().zip(&self.values[span]).map(|(&i, &v)| (i as usize, v))
+    }
+
+    /// The inner product of column `j` with `v`.
+    #[inline]
+    pub fn dot(&self, j: usize, v: &[f64]) -> f64 {
+        self.column(j).map(|(i, entry)| entry * v[i]).sum()
+    }
+
+    /// Adds `factor` times column `j` to `target`.
+    #[inline]
+    pub fn add_to(&self, target: &mut [f64], factor: f64, j: usize) {
+        self.column(j).for_each(|(i, entry)| target[i] += factor * entry);
+    }
+
+    pub fn transpose(&self) -> Self {
+        let swapped = |j| self.column(j).map(move |(i, v)| (j as u32, i as u32, v));
+        Self::new(self.width(), self.height, &Vec::from_iter((0..self.width()).flat_map(swapped)))
+    }
+
+    /// Units for the rows and for the columns, in which the largest entry of each is near 1, by
+    /// Ruiz's method. They are powers of two, so that converting to them is exact.
+    pub fn equilibrate(&self) -> [Vec<f64>; 2] {
+        let (mut rows, mut columns) = (vec![1.0; self.height], vec![1.0; self.width()]);
+        let root = |largest: f64| if largest.is_normal() { largest.sqrt().recip() } else { 1.0 };
+        for _ in 0..PASSES {
+            let mut largest = vec![0.0_f64; self.height];
+            for (j, unit) in columns.iter_mut().enumerate() {
+                let mut top = 0.0_f64;
+                for (i, entry) in self.column(j) {
+                    let size = entry.abs() * rows[i] * *unit;
+                    (top, largest[i]) = (top.max(size), largest[i].max(size));
+                }
+                *unit *= root(top);
+            }
+            rows.iter_mut().zip(largest).for_each(|(factor, largest)| *factor *= root(largest));
+        }
+        rows.iter_mut().for_each(|factor| *factor = factor.recip());
+        rows.iter_mut().chain(&mut columns).for_each(|unit| *unit = power_of_two(*unit));
+        [rows, columns]
+    }
+}
+
+/// The power of two that is nearest to a positive `size`.
+pub(crate) fn power_of_two(size: f64) -> f64 {
+    f64::from_bits((size * std::f64::consts::SQRT_2).to_bits() & f64::INFINITY.to_bits())
+}
