@@ -30,8 +30,8 @@ pub use bilevel_core::{
 };
 pub use bilevel_prox as prox;
 pub use bilevel_solvers::{
-    BestResponse, Certificate, Descent, Evaluations, Fault, Finding, Minimum, Progress, Solution, Solver,
-    Status, Violation, WorstCase, paper,
+    BestResponse, Certificate, Descent, Evaluations, Fault, Finding, Minimum, Progress, Solution,
+    Solver, Status, Violation, WorstCase, paper,
 };
 
 /// The names that most programs need: `use bilevel::prelude::*;`.

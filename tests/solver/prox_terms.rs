@@ -155,3 +155,21 @@ fn a_negative_weight_is_an_error() -> Result<(), Error> {
     solves(&problem.x_bounds(0.0, 5.0), &[0.0], &[3.0, -4.0, 1.0]);
     Ok(())
 }
+
+#[test]
+fn a_solution_holds_the_followers_objective_with_its_weighted_term() {
+    // With the weight x = 2, the follower shrinks 3 to 1, and pays 2 for each of its terms.
+    let problem = Problem::new(1, 1)
+        .upper(|_, y| miss(y, &[1.0]))
+        .lower(|_, y| miss(y, &[3.0]))
+        .x_bounds(0.0, 2.5)
+        .y_bounds(-5.0, 5.0);
+    let l1 = |weight| L1Norm::new(weight).unwrap();
+    let weighted = converged(Solver::new(), &problem.clone().y_prox_weighted(l1(1.0), |x| x[0]));
+    assert_near(&[weighted.lower_objective], &[4.0], 1e-6);
+
+    let published = bilevel::paper::PenaltyMethod::dynamic(1e-4).solve(&problem.y_prox(l1(2.0)));
+    let published = published.unwrap();
+    assert_near(&[published.lower_objective], &[4.0], 1e-6);
+    assert_eq!([weighted.bound, published.bound], [-INF; 2]);
+}

@@ -181,7 +181,7 @@ impl Driver<'_> {
         meter.absorb(left.evaluations(), left.work());
         let residuals = point.measure(&mut penalty.oracle, gap).map_err(Halt::into_error)?;
 
-        let mut solution = Solution::new(context.model, iterate, objective, status, certificate);
+        let mut solution = Solution::new(context.model, iterate, objective, status, certificate)?;
         solution.history = penalty.track.history;
         let estimated = constants.is_some() && plan.constants.is_none();
         Ok(Report {

@@ -17,6 +17,11 @@ pub struct Solution {
     pub y: Vec<f64>,
     /// The leader's objective, with its prox term.
     pub objective: f64,
+    /// A proved lower bound on the leader's objective, or minus infinity.
+    pub bound: f64,
+    /// The follower's objective, with its prox term. It is infinity in a solution loaded from
+    /// format 1, which does not hold it.
+    pub lower_objective: f64,
     /// How the run ended.
     pub status: Status,
     /// The multipliers of the follower's inequalities, then of its equalities.

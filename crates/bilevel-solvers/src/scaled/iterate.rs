@@ -1,7 +1,8 @@
 //! A point with the multipliers that explain it.
 
 use crate::{Certificate, Solution, Status};
-use bilevel_core::internal::Model;
+use bilevel_core::Error;
+use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
 
 /// In scaled units inside a method, and in the user's units between methods.
 #[derive(Clone, Debug)]
@@ -48,6 +49,16 @@ impl Iterate {
     }
 }
 
+/// The follower's objective with its weighted prox term, in the user's units. No budget counts it.
+pub(crate) fn lower_objective(model: &Model, x: &[f64], y: &[f64]) -> Result<f64, Error> {
+    let outputs = |level| {
+        Evaluator::new(model, level, Threads::One).record(x, y, Wrt::Neither).map(<[f64]>::to_vec)
+    };
+    let weights = outputs(Level::Weights)?;
+    let term = |k| weights.get(k).unwrap_or(&1.0) * model.y.group_value(k, y, &mut Vec::new());
+    Ok(outputs(Level::Lower)?[0] + (0..model.y.groups().len()).map(term).sum::<f64>())
+}
+
 impl Solution {
     /// One start's result at `iterate`, in the user's units, with no work or time counted yet.
     pub(crate) fn new(
@@ -56,12 +67,14 @@ impl Solution {
         objective: f64,
         status: Status,
         certificate: Certificate,
-    ) -> Self {
+    ) -> Result<Self, Error> {
         let Iterate { v: mut x, duals: Duals { constraints, adjoint, penalty } } = iterate;
         let lower_multipliers = x.split_off(model.nx + model.ny);
         let y = x.split_off(model.nx);
         let (evaluations, time, minima, history) = Default::default();
-        Self {
+        Ok(Self {
+            lower_objective: lower_objective(model, &x, &y)?,
+            bound: f64::NEG_INFINITY,
             x,
             y,
             objective,
@@ -76,7 +89,7 @@ impl Solution {
             history,
             adjoint,
             penalty,
-        }
+        })
     }
 
     pub(crate) fn iterate(&self) -> Iterate {

@@ -26,7 +26,7 @@ impl Search<'_> {
         };
         let (iterate, status) =
             (self.runs.swap_remove(index).end.iterate, self.halted.unwrap_or(status));
-        let solution = Solution::new(self.context.model, iterate, objective, status, certificate);
+        let solution = Solution::new(self.context.model, iterate, objective, status, certificate)?;
         Ok(Solution { starts: self.starts, minima, history: self.history, ..solution })
     }
 

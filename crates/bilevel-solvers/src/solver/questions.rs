@@ -4,7 +4,7 @@ use super::Solver;
 use crate::analysis::{best_certificate, certified_response, check, leader_term};
 use crate::numerics::budget::settle;
 use crate::report::progress::Watch;
-use crate::scaled::iterate::Iterate;
+use crate::scaled::iterate::{Iterate, lower_objective};
 use crate::scaled::scale::Scale;
 use crate::search::form::Form;
 use crate::follower::shape::Shape;
@@ -45,19 +45,13 @@ impl Solver {
         let status = settle(certified_response(&context, &mut iterate, scale, &meter))?;
 
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
-        let outputs = |level| {
-            Evaluator::new(&model, level, threads.clone())
-                .record(x, &iterate.v[model.nx..][..model.ny + model.prices(level)], Wrt::Neither)
-                .map(<[f64]>::to_vec)
-        };
-        let weights = outputs(Level::Weights)?;
-        let term = |k| weights.get(k).unwrap_or(&1.0) * model.y.group_value(k, y, &mut Vec::new());
+        let mut upper = Evaluator::new(&model, Level::Upper, threads);
+        let taken = &iterate.v[model.nx..][..model.ny + model.prices(Level::Upper)];
         Ok(BestResponse {
             y: y.to_vec(),
             multipliers: multipliers.to_vec(),
-            lower_objective: outputs(Level::Lower)?[0]
-                + (0..model.y.groups().len()).map(term).sum::<f64>(),
-            upper_objective: outputs(Level::Upper)?[0] + leader_term,
+            lower_objective: lower_objective(&model, x, y)?,
+            upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
             status: status.unwrap_or_else(|halted| halted),
         })
     }
