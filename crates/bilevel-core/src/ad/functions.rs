@@ -2,13 +2,16 @@
 
 use super::Var;
 use super::degree::Degree;
+use super::root::rarely;
 use super::softplus::softplus;
 use super::tape::FOREIGN;
 use std::f64::consts::{LN_2, LN_10};
 
-/// Each row: the method, its value `v` at `x`, its derivative `d`, and its second derivative.
+/// Each row: the method, its value `v` at `x`, its derivative `d`, and its second derivative. A
+/// function with a kink at zero also names the method that takes over there.
 macro_rules! smooth {
-    ($x:ident, $v:ident, $d:ident; $($name:ident => $first:expr, $second:expr;)*) => {$(
+    ($x:ident, $v:ident, $d:ident;
+        $($name:ident => $first:expr, $second:expr $(, $at_zero:ident)?;)*) => {$(
         #[doc = concat!("As [`f64::", stringify!($name), "`].")]
         #[inline]
         pub fn $name(self) -> Var {
@@ -17,6 +20,9 @@ macro_rules! smooth {
             if self.is_constant() {
                 return Var::constant($v);
             }
+            $(if $x == 0.0 {
+                return rarely(move || self.$at_zero());
+            })?
             let $d = $first;
             self.chain(($v, $d, $second))
         }
@@ -48,7 +54,7 @@ macro_rules! steps {
 impl Var {
     smooth! { x, v, d;
         recip => -v * v, -2.0 * v * d;
-        sqrt => 0.5 / v, -0.5 * d / x;
+        sqrt => 0.5 / v, -0.5 * d / x, sqrt_at_zero;
         cbrt => 1.0 / (3.0 * v * v), -2.0 * d / (3.0 * x);
         exp => v, v;
         exp2 => v * LN_2, d * LN_2;
@@ -69,7 +75,7 @@ impl Var {
         asinh => 1.0 / x.hypot(1.0), -x * d * d * d;
         acosh => 1.0 / ((x - 1.0) * (x + 1.0)).sqrt(), -x * d * d * d;
         atanh => 1.0 / ((1.0 - x) * (1.0 + x)), 2.0 * x * d * d;
-        abs => if x == 0.0 { 0.0 } else { x.signum() }, 0.0;
+        abs => x.signum(), 0.0, abs_at_zero;
         to_degrees => 1.0_f64.to_degrees(), 0.0;
         to_radians => 1.0_f64.to_radians(), 0.0;
         fract => 1.0, 0.0;
@@ -119,6 +125,8 @@ impl Var {
             return Var::constant(x.powf(p));
         } else if p == 1.0 || p == 2.0 {
             return self.powi(p as i32);
+        } else if p == 0.5 && x == 0.0 {
+            return rarely(move || self.sqrt_at_zero()).with_value(0.0);
         }
         // A zero factor wins over the infinite power of zero beside it.
         let term =
@@ -149,7 +157,7 @@ impl Var {
         let other = other.into();
         let length = self.value().hypot(other.value());
         if length == 0.0 {
-            return (self + other) * 0.0;
+            return (self.powi(2) + other.powi(2)).root(0.0);
         }
         (((self / length).powi(2) + (other / length).powi(2)).sqrt() * length).with_value(length)
     }

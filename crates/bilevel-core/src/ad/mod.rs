@@ -14,6 +14,7 @@ mod lanes;
 mod memo;
 mod operators;
 mod recording;
+mod root;
 mod softplus;
 mod sparse;
 mod squares;

@@ -91,7 +91,13 @@ impl Signed for Var {
     forward!(&Self => Var: abs signum);
 
     fn abs_sub(&self, other: &Var) -> Var {
-        (self - other).max(0.0)
+        let excess = self - other;
+        match self <= other {
+            false => excess,
+            // A tie takes the derivative of the difference, as in `max`.
+            true if excess == 0.0 => excess.with_value(0.0),
+            true => Var::constant(0.0),
+        }
     }
 
     fn is_positive(&self) -> bool {

@@ -2,9 +2,13 @@
 
 use super::degree::{self, Degree};
 use super::lanes::times;
+use super::root::rarely;
 use super::tape::{self, CONSTANT, EPOCH_BITS, FOREIGN, Node, Partial};
 use std::cmp::Ordering;
 use std::fmt;
+
+/// The degree code of a [root](super::root), which counts as [`Degree::Other`].
+const ROOT: u32 = 3 << EPOCH_BITS;
 
 /// A number that records how it was computed, so that it can be differentiated.
 ///
@@ -25,7 +29,7 @@ pub struct Var {
     pub(super) tag: u32,
     /// The first derivative of the value by what its slot holds.
     pub(super) slope: f64,
-    /// The second derivative, likewise.
+    /// The second derivative, likewise; in a root, its leading coefficient.
     pub(super) curvature: f64,
 }
 
@@ -60,8 +64,17 @@ impl Var {
     }
 
     #[inline]
-    fn with_degree(self, degree: Degree) -> Var {
+    pub(super) fn with_degree(self, degree: Degree) -> Var {
         Var { tag: self.epoch() | (degree as u32) << EPOCH_BITS, ..self }
+    }
+
+    #[inline]
+    pub(super) fn is_root(self) -> bool {
+        self.tag >= ROOT
+    }
+
+    pub(super) fn marked_as_root(self) -> Var {
+        Var { tag: self.tag | ROOT, ..self }
     }
 
     #[inline]
@@ -104,7 +117,7 @@ impl Var {
             degree: self.degree(),
             factor: false,
             slope: self.slope,
-            curvature: self.curvature,
+            curvature: if self.is_root() { self.root_curvature() } else { self.curvature },
         }
     }
 
@@ -128,14 +141,28 @@ impl Var {
     /// As [`Self::chain`], for a function of this `degree`.
     #[inline(always)]
     pub(super) fn polynomial(self, degree: Degree, (value, d, dd): (f64, f64, f64)) -> Var {
-        let bend = times(dd, self.slope * self.slope);
-        let curvature = if self.slope == 0.0 { 0.0 } else { bend } + times(d, self.curvature);
-        Var {
-            value,
-            slope: times(d, self.slope),
-            curvature,
-            ..self.with_degree(degree.of(self.degree()))
+        if degree == Degree::Linear {
+            let (slope, curvature) = (times(d, self.slope), times(d, self.curvature));
+            return Var { value, slope, curvature, ..self };
         }
+        let (slope, curvature) =
+            (d * self.slope, dd * (self.slope * self.slope) + d * self.curvature);
+        let degree = degree.of(self.degree());
+        // NaN may stand for zero times infinity.
+        if self.is_root() || slope.is_nan() || curvature.is_nan() {
+            return rarely(move || match self.is_root() {
+                true => self.chain_root((value, d, dd)),
+                false => self.chain_singular((value, d, dd)).with_degree(degree),
+            });
+        }
+        Var { value, slope, curvature, ..self.with_degree(degree) }
+    }
+
+    /// The chain rule, where a zero factor wins over an infinite one.
+    pub(super) fn chain_singular(self, (value, d, dd): (f64, f64, f64)) -> Var {
+        let bend = if self.slope == 0.0 { 0.0 } else { times(dd, self.slope * self.slope) };
+        let curvature = bend + times(d, self.curvature);
+        Var { value, slope: times(d, self.slope), curvature, ..self }
     }
 
     /// A function of `a` and `b`, with these first and second partial derivatives.
@@ -148,13 +175,15 @@ impl Var {
         [da, db]: [f64; 2],
         [daa, dab, dbb]: [f64; 3],
     ) -> Var {
-        let (by_a, by_b) =
-            (a.polynomial(form.0, (value, da, daa)), b.polynomial(form.1, (value, db, dbb)));
         if b.is_constant() {
-            by_a
+            a.polynomial(form.0, (value, da, daa))
         } else if a.is_constant() {
-            by_b
+            b.polynomial(form.1, (value, db, dbb))
+        } else if a.is_root() || b.is_root() {
+            rarely(move || Var::combine_roots(a, b, form, value, [da, db], [daa, dab, dbb]))
         } else {
+            let (by_a, by_b) =
+                (a.polynomial(form.0, (value, da, daa)), b.polynomial(form.1, (value, db, dbb)));
             join(by_a, by_b, form.2, times(dab, a.slope * b.slope))
         }
     }

@@ -16,12 +16,26 @@ fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Va
 /// The inner product of two vectors of `Var` or `f64`.
 pub fn dot<A: Scalar, B: Scalar>(a: &[A], b: &[B]) -> Var {
     let write = |tape: &mut Tape| {
-        let (kept, twice) = (tape.data.len(), std::ptr::addr_eq(a, b));
+        let (kept, slots, twice) = (tape.data.len(), tape.slots, std::ptr::addr_eq(a, b));
         let first = tape.operand(a);
         let second = if twice { first.clone() } else { tape.operand(b) };
-        record_dot(tape, first, second, kept)
+        (tape.slots > slots, record_dot(tape, first, second, kept))
     };
-    mismatch("dot", a.len(), b.len()).unwrap_or_else(|| tape::suspended(write))
+    mismatch("dot", a.len(), b.len()).unwrap_or_else(|| {
+        let (copied, total) = tape::suspended(write);
+        match A::as_vars(a).zip(B::as_vars(b)) {
+            Some((a, b)) if copied && has_root(a) && has_root(b) => {
+                a.iter().zip(b).map(|(a, b)| a * b).sum::<Var>().with_value(total.value)
+            }
+            _ => total,
+        }
+    })
+}
+
+/// A vector operation copies roots to slots of their own, which loses their squares. So one that
+/// has copied its operands looks for roots, and multiplies them entry by entry.
+fn has_root(vector: &[Var]) -> bool {
+    vector.iter().any(|var| var.is_root())
 }
 
 /// A constant result needs no data, so the tape then goes back to its first `kept` numbers.
@@ -106,19 +120,26 @@ pub fn norm_squared(vector: &[Var]) -> Var {
 /// The Euclidean norm. Its gradient at the origin is zero.
 pub fn norm(vector: &[Var]) -> Var {
     let square = norm_squared(vector);
-    if square == 0.0 { square * 0.0 } else { square.sqrt() }
+    if square == 0.0 { square.root(0.0) } else { square.sqrt() }
 }
 
 /// `Σ (fitᵢ - targetᵢ)² / 2`.
 pub fn least_squares(fit: &[Var], targets: &[f64]) -> Var {
     let write = |tape: &mut Tape| {
-        let kept = tape.data.len();
+        let (kept, slots) = (tape.data.len(), tape.slots);
         // Constant targets change the values, and leave the slots as they are.
         tape.data.extend(fit.iter().zip(targets).map(|(fit, target)| fit.value - target));
         let misses = Operand { values: kept..tape.data.len(), slots: tape.slots_of(fit) };
-        record_dot(tape, misses.clone(), misses, kept) * 0.5
+        (tape.slots > slots, record_dot(tape, misses.clone(), misses, kept))
     };
-    mismatch("least_squares", fit.len(), targets.len()).unwrap_or_else(|| tape::suspended(write))
+    mismatch("least_squares", fit.len(), targets.len()).unwrap_or_else(|| {
+        let (copied, mut total) = tape::suspended(write);
+        if copied && has_root(fit) {
+            let squares = fit.iter().zip(targets).map(|(fit, target)| (fit - target).powi(2));
+            total = squares.sum::<Var>().with_value(total.value);
+        }
+        total * 0.5
+    })
 }
 
 /// `Σ ln(1 + exp(-labelᵢ scoreᵢ))`, for labels of -1 and 1.

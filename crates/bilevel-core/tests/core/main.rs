@@ -9,5 +9,7 @@ mod expressions;
 mod generic;
 mod misuse;
 mod primitives;
+mod roots;
+mod special;
 mod structure;
 mod vectors;

@@ -8,7 +8,7 @@ use num_dual::DualStruct;
 use num_traits::ToPrimitive;
 
 /// The derivatives of the follower's functions at `y`, with and without links.
-fn derivatives(problem: &Problem, y: &[f64], weights: &[f64]) -> Option<[Sparse; 2]> {
+pub fn derivatives(problem: &Problem, y: &[f64], weights: &[f64]) -> Option<[Sparse; 2]> {
     let model = Model::new(problem, Some((&[], y))).unwrap();
     let (mut evaluator, mut linked) = (follower(&model), Sparse::default());
     evaluator.record(&[], y, Wrt::Both).unwrap();
@@ -18,7 +18,7 @@ fn derivatives(problem: &Problem, y: &[f64], weights: &[f64]) -> Option<[Sparse;
 }
 
 /// How the inputs and the links move along `direction`.
-fn with_links(sparse: &Sparse, direction: &[f64]) -> Vec<f64> {
+pub fn with_links(sparse: &Sparse, direction: &[f64]) -> Vec<f64> {
     let mut moves = [direction, &vec![0.0; sparse.links]].concat();
     for &(link, from, slope) in &sparse.ties {
         moves[direction.len() + link as usize] += slope * moves[from as usize];
@@ -26,7 +26,7 @@ fn with_links(sparse: &Sparse, direction: &[f64]) -> Vec<f64> {
     moves
 }
 
-fn form(entries: &[Entry], left: &[f64], right: &[f64]) -> f64 {
+pub fn form(entries: &[Entry], left: &[f64], right: &[f64]) -> f64 {
     entries.iter().map(|&(i, j, value)| left[i as usize] * value * right[j as usize]).sum()
 }
 
@@ -103,6 +103,10 @@ fn degrees_follow_the_operations_and_not_the_point() {
         (Other, |y| y[0].floor()),
         (Other, |y| y[0].hypot(y[1])),
         (Other, |y| vector::norm(y)),
+        (Other, |y| 2.0 * y[0].abs()),
+        (Other, |y| y[0].abs() * y[1]),
+        (Other, |y| y[0].abs().cos()),
+        (Other, |y| y[0].sin().abs().powi(2)),
         (Other, |y| vector::map(y, |v| (v, 1.0, 0.0))[0]),
         (Other, |y| if y[0] < 1.0 { y[0] } else { -y[0] }),
         (Other, |y| y[0] * y[1].value()),
