@@ -8,6 +8,8 @@ mod enumeration;
 #[allow(dead_code)]
 mod families;
 mod known;
+#[cfg(target_os = "linux")]
+mod memory;
 mod mistakes;
 mod prox_terms;
 #[path = "../support/published.rs"]

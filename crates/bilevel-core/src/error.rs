@@ -96,6 +96,9 @@ pub enum Error {
     /// A size is past a limit of the library.
     #[error("{what} has size {size}, past the limit of {limit}")]
     TooLarge { what: &'static str, size: usize, limit: usize },
+    /// The system refuses the memory that a problem of this size needs.
+    #[error("{variables} variables need about {bytes} bytes of memory, which cannot be allocated")]
+    OutOfMemory { variables: usize, bytes: u64 },
     /// A setting makes no sense.
     #[error("`{name}` is {value}, but must be {expected}")]
     Setting { name: &'static str, value: f64, expected: &'static str },

@@ -7,6 +7,8 @@ use bilevel_prox::Prox;
 
 /// The most variables on one level. It leaves room for their results among 2³² tape slots.
 const MAX_VARIABLES: usize = 1 << 28;
+/// What a solve holds at its peak, for each variable.
+const BYTES_PER_VARIABLE: usize = 600;
 /// How far a start that is undefined on its bounds moves inside, as a share of their width.
 const INSET: f64 = 0.01;
 
@@ -93,7 +95,7 @@ impl<'p> Model<'p> {
         Ok(model)
     }
 
-    /// Refuses sizes that must not be allocated.
+    /// Refuses sizes that must not or cannot be allocated.
     pub fn check_sizes(problem: &Problem) -> Result<(), Error> {
         let (nx, ny) = (problem.nx(), problem.ny());
         if ny == 0 {
@@ -106,7 +108,13 @@ impl<'p> Model<'p> {
                 limit: MAX_VARIABLES,
             });
         }
-        Ok(())
+        // A failed allocation aborts the process, so ask once, in a way that can fail, for all of it.
+        let (variables, mut room) = (nx + ny, Vec::<[u8; BYTES_PER_VARIABLE]>::new());
+        let reserved = room.try_reserve_exact(variables);
+        // The optimiser would remove an unused allocation, and assume that it succeeded.
+        std::hint::black_box(&mut room);
+        let bytes = variables as u64 * BYTES_PER_VARIABLE as u64;
+        reserved.map_err(|_| Error::OutOfMemory { variables, bytes })
     }
 
     /// Checks a point from the user, and returns it as one vector.

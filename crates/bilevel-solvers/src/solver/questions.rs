@@ -75,6 +75,7 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], with this point as the start.
     pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
+        Model::check_sizes(problem)?;
         let (model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
         let given = model.join(x, y)?;
         let ([units, scale], unwatched) =
@@ -110,6 +111,7 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], or the solution has other sizes than the problem.
     pub fn worst_case(&self, problem: &Problem, solution: &Solution) -> Result<WorstCase, Error> {
+        Model::check_sizes(problem)?;
         let (x, y) = (&solution.x[..], &solution.y[..]);
         let solver = Solver { resumed: None, ..self.clone() }.start(x, y);
         let constant = leader_term(&solver.prepare(problem)?.0, x);
