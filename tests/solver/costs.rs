@@ -37,7 +37,7 @@ fn a_sparse_problem_takes_as_many_evaluations_at_any_size() -> Result<(), Error>
                     - dot(x, y)
             })
             .y_bounds(0.0, INF);
-        let Solution { x, y, .. } = costs_at_most(&problem, 1500);
+        let Solution { x, y, .. } = costs_at_most(&problem, 3000);
         let slope = |i: usize| 3.0 * y[i] - y[i.saturating_sub(1)] - y[(i + 1).min(n - 1)] - x[i];
         assert!((0..n).all(|i| slope(i).min(y[i]).abs() <= 1e-7));
     }

@@ -1,16 +1,19 @@
 //! The default solver, end to end. Every expected value has a closed form or an independent method.
 
 mod analysis;
+mod claims;
 mod costs;
 mod endings;
-mod enumeration;
 #[path = "../../examples/support/families.rs"]
 #[allow(dead_code)]
 mod families;
 mod known;
+mod limits;
 #[cfg(target_os = "linux")]
 mod memory;
 mod mistakes;
+mod networks;
+mod prices;
 mod prox_terms;
 #[path = "../support/published.rs"]
 mod published;

@@ -99,6 +99,9 @@ pub enum Error {
     /// The system refuses the memory that a problem of this size needs.
     #[error("{variables} variables need about {bytes} bytes of memory, which cannot be allocated")]
     OutOfMemory { variables: usize, bytes: u64 },
+    /// A call that returns no status was cut short, so its silence would mislead.
+    #[error("`{method}` did not finish within the time limit of {limit:?}")]
+    OutOfTime { method: &'static str, limit: std::time::Duration },
     /// A setting makes no sense.
     #[error("`{name}` is {value}, but must be {expected}")]
     Setting { name: &'static str, value: f64, expected: &'static str },

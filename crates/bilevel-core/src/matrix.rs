@@ -25,7 +25,10 @@ enum Storage {
     Dense(Mat<f64>),
     /// With its transpose, once rows are asked for.
     Sparse(SparseColMat<u32, f64>, OnceLock<SparseColMat<u32, f64>>),
-    Operator { forward: Apply, adjoint: Apply },
+    Operator {
+        forward: Apply,
+        adjoint: Apply,
+    },
     /// The squares of another matrix's entries, which are never stored.
     Squares(Matrix),
 }
@@ -130,13 +133,18 @@ impl Matrix {
         match (&*self.storage, side) {
             (Storage::Dense(dense), Side::Forward) => {
                 for (j, v) in v.iter().enumerate().filter(|e| *e.1 != 0.0) {
-                    out.iter_mut().zip(dense.col_as_slice(j)).for_each(|(out, a)| *out += a * a * v);
+                    out.iter_mut()
+                        .zip(dense.col_as_slice(j))
+                        .for_each(|(out, a)| *out += a * a * v);
                 }
             }
             (Storage::Dense(dense), Side::Adjoint) => {
                 let mut squares = vec![0.0; self.rows];
                 for (j, out) in out.iter_mut().enumerate() {
-                    squares.iter_mut().zip(dense.col_as_slice(j)).for_each(|(square, a)| *square = a * a);
+                    squares
+                        .iter_mut()
+                        .zip(dense.col_as_slice(j))
+                        .for_each(|(square, a)| *square = a * a);
                     *out += inner(&squares, v);
                 }
             }
@@ -148,8 +156,13 @@ impl Matrix {
             }
             _ => {
                 for probe in 0..PROBES {
-                    let hash = |k: u64| (k * PROBES + probe + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).count_ones();
-                    let signed = v.iter().zip(0..).map(|(v, k)| [if hash(k) % 2 == 0 { v.sqrt() } else { -v.sqrt() }]);
+                    let hash = |k: u64| {
+                        (k * PROBES + probe + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).count_ones()
+                    };
+                    let signed = v
+                        .iter()
+                        .zip(0..)
+                        .map(|(v, k)| [if hash(k) % 2 == 0 { v.sqrt() } else { -v.sqrt() }]);
                     let mut image = vec![[0.0]; out.len()];
                     self.add_product(side, &Vec::from_iter(signed), &mut image, &Threads::One);
                     out.iter_mut().zip(image).for_each(|(out, [v])| *out += v * v / PROBES as f64);
@@ -232,8 +245,12 @@ impl Matrix {
                 dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
             }
             (Storage::Operator { forward: apply, .. }, Side::Forward)
-            | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => by_columns(right, target, apply),
-            (Storage::Squares(matrix), _) => by_columns(right, target, |v, out| matrix.add_squares(side, v, out)),
+            | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => {
+                by_columns(right, target, apply)
+            }
+            (Storage::Squares(matrix), _) => {
+                by_columns(right, target, |v, out| matrix.add_squares(side, v, out))
+            }
         }
     }
 }

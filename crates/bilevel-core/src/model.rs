@@ -148,6 +148,11 @@ impl<'p> Model<'p> {
         (term.low[i], term.high[i])
     }
 
+    /// The problem of meeting the leader's constraints, each times its entry of `factors`.
+    pub fn least_violation(&self, factors: &[f64]) -> Problem<'p> {
+        crate::problem::least_violation(self.problem, factors)
+    }
+
     /// Whether the leader weighs the follower's prox term.
     pub fn is_weighted(&self) -> bool {
         self.problem.follower.weights.is_some()

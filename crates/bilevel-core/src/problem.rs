@@ -313,6 +313,24 @@ pub fn pessimistic<'a>(problem: &Problem<'a>, x: &[f64]) -> Problem<'a> {
     pessimistic
 }
 
+/// The problem of meeting the leader's constraints as nearly as the follower allows. Its objective
+/// adds up their squared violations, each times its entry of `factors`.
+pub(crate) fn least_violation<'a>(problem: &Problem<'a>, factors: &[f64]) -> Problem<'a> {
+    let ([_, inequalities, equalities], factors) =
+        (problem.leader.functions.clone(), factors.to_vec());
+    let objective: Function<'a> = Arc::new(move |x, y, m, out| {
+        let mut rows = Vec::new();
+        inequalities.iter().for_each(|inequalities| inequalities(x, y, m, &mut rows));
+        rows.iter_mut().filter(|row| row.value() < 0.0).for_each(|row| *row = Var::from(0.0));
+        equalities.iter().for_each(|equalities| equalities(x, y, m, &mut rows));
+        out.push(rows.iter().zip(&factors).map(|(row, factor)| (row * factor).powi(2)).sum());
+    });
+    let mut least = problem.clone();
+    least.leader.functions = [Some(objective), None, None];
+    least.leader.priced = [problem.leader.priced[1..].contains(&true), false, false];
+    least
+}
+
 impl fmt::Debug for Problem<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (nx, ny) = (self.leader.len, self.follower.len);

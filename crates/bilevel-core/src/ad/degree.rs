@@ -22,6 +22,11 @@ pub enum Degree {
 }
 
 impl Degree {
+    /// Whether these are the degrees of a quadratic objective, followed by linear constraints.
+    pub fn is_plain(degrees: &[Self]) -> bool {
+        degrees[0] <= Self::Quadratic && degrees[1..].iter().all(|&row| row == Self::Linear)
+    }
+
     /// The degree of a product.
     #[inline]
     pub(super) fn times(self, other: Self) -> Self {

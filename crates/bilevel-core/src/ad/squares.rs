@@ -13,10 +13,16 @@ impl Partial {
 
 impl Tape {
     pub fn squared(&self) -> Self {
-        let node = |node: &Node| Node { a: node.a.squared(), b: node.b.squared(), mixed: node.mixed * node.mixed };
+        let node = |node: &Node| Node {
+            a: node.a.squared(),
+            b: node.b.squared(),
+            mixed: node.mixed * node.mixed,
+        };
         let op = |op: &Op| {
             let kind = match &op.kind {
-                Kind::Product { matrix, input } => Kind::Product { matrix: matrix.squared(), input: input.clone() },
+                Kind::Product { matrix, input } => {
+                    Kind::Product { matrix: matrix.squared(), input: input.clone() }
+                }
                 Kind::Dot(a, b) => Kind::Dot(a.clone(), b.clone()),
                 Kind::Sum(terms) => Kind::Sum(terms.clone()),
             };

@@ -7,19 +7,30 @@ use super::Tolerance;
 use crate::follower::sparse::{Interior, Plan};
 use crate::follower::{Follower, Lagrangian};
 use crate::numerics::budget::{Outcome, settle};
+use crate::numerics::conjugate::{self, Found};
 use crate::numerics::minimise::Objective;
-use crate::numerics::vector::dot;
+use crate::numerics::vector::{dot, max_abs};
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::{Augmented, violation};
-use bilevel_core::internal::Threads;
+use bilevel_core::internal::{Threads, Wrt};
 
-/// How far the fresh starts lie towards the far side of the box; negative is the near side. A
-/// costly follower gets only the first at which it is defined.
-const DISTANCES: [f64; 6] = [1.0, -1.0, 0.3, -0.3, 0.02, 1e-3];
-/// The furthest that a fresh start lies from y, in scaled units.
-const REACH: f64 = 4.0;
+/// Where fresh solves start: a share of the way to the far side of the box, or to the near side if
+/// it is negative, as if the box ended after some number of units. A costly follower gets only the
+/// first start at which it is defined, and the last two are for want of any other.
+const STARTS: [(f64, f64); 8] = [
+    (1.0, 4.0),
+    (-1.0, 4.0),
+    (0.3, 30.0),
+    (-0.3, 30.0),
+    (0.6, 300.0),
+    (-0.6, 300.0),
+    (0.02, 4.0),
+    (1e-3, 4.0),
+];
 /// The evaluations of a fresh solve by first-order steps, without rows and with them.
 const EVALUATIONS: [u64; 2] = [80, 300];
+/// The most Hessian products in a Newton step.
+const PRODUCTS: usize = 20;
 /// The places between y and a witness at which the slope must keep rising.
 const SHARES: [f64; 4] = [0.0, 0.1, 0.6, 1.0];
 /// The share of a slope's terms by which it must fall to count as falling.
@@ -27,16 +38,31 @@ const BEND: f64 = 1e-9;
 
 /// The gap over the `sizes` of the slopes that it runs along, and whether the follower curves
 /// downwards. It must be recorded at `v`.
-pub(super) fn measure(oracle: &mut Oracle, v: &[f64], sizes: &[f64], plan: Option<&Plan>, tolerance: Tolerance) -> Outcome<(f64, bool)> {
+pub(super) fn measure(
+    oracle: &mut Oracle,
+    v: &[f64],
+    sizes: &[f64],
+    plan: Option<&Plan>,
+    tolerance: Tolerance,
+) -> Outcome<(f64, bool)> {
     let (x, w) = v.split_at(oracle.model.nx);
     let (y, multipliers) = w.split_at(oracle.model.ny);
-    let thorough = oracle.is_cheap() && plan.is_none();
+    // A quadratic bends alike everywhere.
+    let wanted = match oracle.is_cheap() && plan.is_none() {
+        true if oracle.lower.is_plain() => 2,
+        true => STARTS.len() - 2,
+        false => 0,
+    };
+    let feasible = violation(oracle.model.lower, &oracle.lower.values) <= tolerance.radius;
     let (mut gap, mut concave, mut tried) = (0.0_f64, false, false);
-    for distance in DISTANCES {
-        if tried && !(thorough && distance.abs() > 0.1) {
+    if let Some(z) = newton(oracle, v)? {
+        (gap, concave) = compare(oracle, v, &z, sizes, tolerance)?;
+    }
+    for (index, place) in STARTS.into_iter().enumerate() {
+        if tried && index >= wanted {
             break;
         }
-        let start = [&away(oracle, y, distance), multipliers].concat();
+        let start = [&away(oracle, y, place), multipliers].concat();
         let Some((end, bent)) = solve(oracle, x, &start, plan, tolerance)? else { continue };
         (tried, concave) = (true, concave || bent);
         for z in [&start[..y.len()], &end[..y.len()]] {
@@ -44,15 +70,48 @@ pub(super) fn measure(oracle: &mut Oracle, v: &[f64], sizes: &[f64], plan: Optio
             (gap, concave) = (gap.max(gain), concave || bent);
         }
     }
-    Ok((gap, concave))
+    Ok((gap, concave && feasible))
 }
 
-fn away(oracle: &Oracle, y: &[f64], distance: f64) -> Vec<f64> {
+/// Where Newton's step on the free entries of y leads. In a narrow valley, a slope that is small
+/// beside its terms can still have far to go.
+fn newton(oracle: &mut Oracle, v: &[f64]) -> Outcome<Option<Vec<f64>>> {
+    let (model, domain) = (oracle.model, &oracle.y);
+    let (x, w) = v.split_at(model.nx);
+    let (y, multipliers) = w.split_at(model.ny);
+    let mut free: Vec<f64> =
+        (0..y.len()).map(|i| f64::from(domain.low[i] < y[i] && y[i] < domain.high[i])).collect();
+    domain.grouped().iter().for_each(|&i| free[i] = 0.0);
+    if max_abs(multipliers) > 0.0 || model.lower.equalities > 0 || max_abs(&free) == 0.0 {
+        return Ok(None);
+    }
+    let masked =
+        |values: &[f64]| Vec::from_iter(values.iter().zip(&free).map(|(v, free)| v * free));
+    oracle.lower.record(x, y, Wrt::Y)?;
+    let slope = masked(oracle.lower.differentiate(1.0, &[]));
+    let products = PRODUCTS.min(3 * y.len());
+    let found =
+        conjugate::minimise(&slope, products, |d| Ok(masked(oracle.lower.curvature(d, &[])?)))?;
+    let (way, length) = match found {
+        Found::Step(step) => (step, 1.0),
+        Found::Bend(direction) => {
+            let length = max_abs(&direction).recip();
+            (direction, length)
+        }
+    };
+    let mut z: Vec<f64> = y.iter().zip(way).map(|(y, way)| y + length * way).collect();
+    domain.prox(0.0, &mut z);
+    Ok(Some(z))
+}
+
+fn away(oracle: &Oracle, y: &[f64], (distance, reach): (f64, f64)) -> Vec<f64> {
     let mut random = fastrand::Rng::with_seed(distance.abs().to_bits());
     // A costly follower would spend its steps on coming back from far beyond its own size.
     let size = (dot(y, y) / y.len() as f64).sqrt();
-    let reach = if oracle.is_cheap() || size == 0.0 { REACH } else { REACH.min(size) };
+    let reach = if oracle.is_cheap() || size == 0.0 { reach } else { reach.min(size) };
     let moved = |(i, &y): (usize, &f64)| {
+        // Near a minimum, units are short and say little of where another may be.
+        let reach = if reach > 100.0 { reach.max(4.0 * y.abs()) } else { reach };
         let (down, up) = ((oracle.y.low[i] - y).max(-reach), (oracle.y.high[i] - y).min(reach));
         let (share, coin) = (distance.abs() * (0.5 + 0.4 * random.f64()), random.bool());
         let far_is_down = if up == -down { coin } else { up < -down };
@@ -65,12 +124,21 @@ fn away(oracle: &Oracle, y: &[f64], distance: f64) -> Vec<f64> {
 
 /// Where a short solve from `start` ends, and whether it met negative curvature at a feasible
 /// point. `None` if the follower is undefined at the start.
-fn solve(oracle: &Oracle, x: &[f64], start: &[f64], plan: Option<&Plan>, tolerance: Tolerance) -> Outcome<Option<(Vec<f64>, bool)>> {
+fn solve(
+    oracle: &Oracle,
+    x: &[f64],
+    start: &[f64],
+    plan: Option<&Plan>,
+    tolerance: Tolerance,
+) -> Outcome<Option<(Vec<f64>, bool)>> {
     let (model, scale, mut w) = (oracle.model, oracle.scale, start.to_vec());
     if let Some(plan) = plan {
-        let (x, units) = (Vec::from_iter(x.iter().zip(&scale.units).map(|(x, unit)| x * unit)), &scale.units[model.nx..]);
+        let (x, units) = (
+            Vec::from_iter(x.iter().zip(&scale.units).map(|(x, unit)| x * unit)),
+            &scale.units[model.nx..],
+        );
         w.iter_mut().zip(units).for_each(|(y, unit)| *y *= unit);
-        let mut interior = Interior::new(model, oracle.meter, plan);
+        let mut interior = Interior::new(model, oracle.meter, plan, scale);
         if !interior.start(&x, &w[..model.ny])? {
             return Ok(None);
         }
@@ -89,7 +157,13 @@ fn solve(oracle: &Oracle, x: &[f64], start: &[f64], plan: Option<&Plan>, toleran
 }
 
 /// How much the follower's Lagrangian gains at `z`, and whether it bends downwards on the way there.
-fn compare(oracle: &mut Oracle, v: &[f64], z: &[f64], sizes: &[f64], tolerance: Tolerance) -> Outcome<(f64, bool)> {
+fn compare(
+    oracle: &mut Oracle,
+    v: &[f64],
+    z: &[f64],
+    sizes: &[f64],
+    tolerance: Tolerance,
+) -> Outcome<(f64, bool)> {
     let (model, domain) = (oracle.model, &oracle.y);
     let (x, w) = v.split_at(model.nx);
     let (y, multipliers) = w.split_at(model.ny);
@@ -100,8 +174,11 @@ fn compare(oracle: &mut Oracle, v: &[f64], z: &[f64], sizes: &[f64], tolerance: 
     let mut terms: f64 = way.iter().zip(sizes).map(|(way, size)| way.abs() * size).sum();
     for share in SHARES.into_iter().rev() {
         let point: Vec<f64> = y.iter().zip(&way).map(|(y, way)| y + share * way).collect();
-        values.insert(0, lagrangian.evaluate(if share == 1.0 { z } else { &point }, &mut gradient)?);
-        if share == 1.0 && !(violation(model.lower, &lagrangian.function.values) <= tolerance.radius) {
+        values
+            .insert(0, lagrangian.evaluate(if share == 1.0 { z } else { &point }, &mut gradient)?);
+        if share == 1.0
+            && !(violation(model.lower, &lagrangian.function.values) <= tolerance.radius)
+        {
             return Ok((0.0, false));
         }
         slopes.insert(0, dot(&gradient, &way));

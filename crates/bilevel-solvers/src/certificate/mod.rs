@@ -13,10 +13,10 @@ use crate::numerics::budget::Outcome;
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
-use yardstick::Yardstick;
 use crate::{Certificate, Violation};
 use bilevel_core::Part;
 use bilevel_core::internal::{Level, Wrt};
+use yardstick::Yardstick;
 
 /// The limits that one user-facing tolerance sets, in scaled units.
 #[derive(Clone, Copy, Debug)]
@@ -51,12 +51,18 @@ pub(crate) struct Residuals {
     pub objective: f64,
     /// The two parts of the stationarity: in x, and in y with the multipliers.
     pub slopes: [f64; 2],
+    /// The variables that their player presses against a bound.
+    pub pressed: Vec<bool>,
     /// What each of the follower's slopes is measured against.
     sizes: Vec<f64>,
 }
 
 /// The residuals at a scaled `iterate`, in three evaluations.
-pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) -> Outcome<Residuals> {
+pub(crate) fn residuals(
+    oracle: &mut Oracle,
+    iterate: &Iterate,
+    tolerance: f64,
+) -> Outcome<Residuals> {
     let (model, scale, limits) = (oracle.model, oracle.scale, Tolerance::new(tolerance));
     let (x, w) = iterate.v.split_at(model.nx);
     let (y, multipliers) = w.split_at(model.ny);
@@ -64,12 +70,27 @@ pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) 
     oracle.weigh(x, y)?;
     oracle.field(x, w, &mut field)?;
     oracle.record_upper(x, w, Wrt::Both)?;
-    let moves: Vec<f64> = (0..iterate.v.len()).map(|i| model.bounds(i)).map(|(low, high)| f64::from(low < high)).collect();
+    let moves: Vec<f64> = (0..iterate.v.len())
+        .map(|i| model.bounds(i))
+        .map(|(low, high)| f64::from(low < high))
+        .collect();
     let (n, inputs) = (model.nx + model.ny, model.nx + model.ny + model.prices(Level::Upper));
-    let upper = Yardstick::new(&mut oracle.upper, &iterate.v[..inputs], &moves[..inputs], &iterate.duals.constraints, 0)?;
-    let lower = Yardstick::new(&mut oracle.lower, &iterate.v[..n], &moves[..n], multipliers, model.nx)?;
+    let upper = Yardstick::new(
+        &mut oracle.upper,
+        &iterate.v[..inputs],
+        &moves[..inputs],
+        &iterate.duals.constraints,
+        (0, &scale.slopes[0]),
+    )?;
+    let lower = Yardstick::new(
+        &mut oracle.lower,
+        &iterate.v[..n],
+        &moves[..n],
+        multipliers,
+        (model.nx, &scale.slopes[1]),
+    )?;
     // From here on, the follower's conditions are relative.
-    let sizes: Vec<f64> = (model.nx..n).map(|j| lower.size(j, 0.0, tolerance)).collect();
+    let sizes: Vec<f64> = (model.nx..n).map(|j| lower.size(j, (0.0, 1.0), tolerance)).collect();
     let lower_residual = oracle.y.relative_residual(y, &field[..model.ny], &sizes, &mut scratch);
 
     // Every candidate for the worst constraint: its scaled violation, and its description.
@@ -81,10 +102,19 @@ pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) 
     };
     let (mut violations, mut complementarity) = ([0.0; 2], 0.0);
     let levels = [
-        (Level::Upper, model.upper, &oracle.upper.values, &scale.upper, &iterate.duals.constraints[..], &upper),
+        (
+            Level::Upper,
+            model.upper,
+            &oracle.upper.values,
+            &scale.upper,
+            &iterate.duals.constraints[..],
+            &upper,
+        ),
         (Level::Lower, model.lower, &oracle.lower.values, &scale.lower, multipliers, &lower),
     ];
-    for ((level, rows, outputs, factors, multipliers, yardstick), total) in levels.into_iter().zip(&mut violations) {
+    for ((level, rows, outputs, factors, multipliers, yardstick), total) in
+        levels.into_iter().zip(&mut violations)
+    {
         for (row, (&value, noise)) in outputs[1..].iter().zip(&yardstick.row_noise).enumerate() {
             let (amount, size) = (rows.violation(row, value), 1.0 + noise / tolerance);
             note(amount / size, model.locate(level, row + 1), amount / factors[row + 1]);
@@ -109,7 +139,8 @@ pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) 
         }
     }
 
-    let slopes = stationarity::measure(oracle, iterate, (&field, &sizes), &upper, limits)?;
+    let (slopes, pressed) =
+        stationarity::measure(oracle, iterate, (&field, &sizes), &upper, limits)?;
     let certificate = Certificate {
         upper_violation: violations[0],
         lower_violation: violations[1],
@@ -123,7 +154,7 @@ pub(crate) fn residuals(oracle: &mut Oracle, iterate: &Iterate, tolerance: f64) 
         wrong_slope: None,
         tolerance,
     };
-    Ok(Residuals { certificate, objective: oracle.objective(x), slopes, sizes })
+    Ok(Residuals { certificate, objective: oracle.objective(x), slopes, pressed, sizes })
 }
 
 /// The whole certificate at a scaled `iterate`, and the leader's objective.
@@ -133,11 +164,16 @@ pub(crate) fn whole(
     tolerance: f64,
     follower: &Shape,
 ) -> Outcome<(Certificate, f64)> {
-    let Residuals { mut certificate, objective, sizes, .. } = residuals(oracle, iterate, tolerance)?;
+    let Residuals { mut certificate, objective, sizes, .. } =
+        residuals(oracle, iterate, tolerance)?;
     (certificate.lower_gap, certificate.negative_curvature) = match follower {
         // Its multipliers prove its optimum by duality, so no other point can tell more.
-        Shape { linear: true, .. } => (certificate.lower_residual.max(certificate.complementarity), false),
-        Shape { plan, .. } => gap::measure(oracle, &iterate.v, &sizes, plan.as_ref(), Tolerance::new(tolerance))?,
+        Shape { linear: true, .. } => {
+            (certificate.lower_residual.max(certificate.complementarity), false)
+        }
+        Shape { plan, .. } => {
+            gap::measure(oracle, &iterate.v, &sizes, plan.as_ref(), Tolerance::new(tolerance))?
+        }
     };
     if !follower.plain {
         certificate.wrong_slope = slopes::find_wrong(oracle, &iterate.v)?;

@@ -25,22 +25,34 @@ pub(super) fn find_wrong(oracle: &mut Oracle, v: &[f64]) -> Outcome<Option<Part>
         if (low[i]..=high[i]).contains(&(v + far * by)) { by } else { -by }
     };
     let direction: Vec<f64> = v.iter().enumerate().map(inwards).collect();
-    let levels = [(Level::Upper, &mut oracle.upper), (Level::Lower, &mut oracle.lower), (Level::Weights, &mut oracle.weights)];
+    let levels = [
+        (Level::Upper, &mut oracle.upper),
+        (Level::Lower, &mut oracle.lower),
+        (Level::Weights, &mut oracle.weights),
+    ];
     for (level, function) in levels.into_iter().take(2 + usize::from(model.is_weighted())) {
-        let (direction, mut ends) = (&direction[..model.nx + model.ny + model.prices(level)], Vec::new());
+        let (direction, mut ends) =
+            (&direction[..model.nx + model.ny + model.prices(level)], Vec::new());
         for distance in DISTANCES {
-            let point: Vec<f64> = v.iter().zip(direction).map(|(v, by)| v + distance * by).collect();
-            let values = function.record(&point[..model.nx], &point[model.nx..], Wrt::Both)?.to_vec();
+            let point: Vec<f64> =
+                v.iter().zip(direction).map(|(v, by)| v + distance * by).collect();
+            let values =
+                function.record(&point[..model.nx], &point[model.nx..], Wrt::Both)?.to_vec();
             ends.push((values, function.slopes_along(direction).to_vec()));
         }
+        // The point's own rounding changes each output by a share of this.
+        let sizes = Vec::from_iter(v.iter().zip(direction).map(|(v, by)| v * by));
+        let noise = function.slopes_along(&sizes).to_vec();
         let error = |i: usize, k: usize| {
             let ((from, first), (to, last)) = (&ends[k], &ends[k + 1]);
             (to[i] - from[i]) / (DISTANCES[k + 1] - DISTANCES[k]) - 0.5 * (first[i] + last[i])
         };
         // A value that is too large to change at all shows nothing.
         let is_wrong = |&i: &usize| {
-            let rounding = 10.0 * f64::EPSILON * ends[0].0[i].abs() / DISTANCES[1];
-            error(i, 0).abs() > LEAST + rounding && (error(i, 1) / error(i, 0) - 1.0).abs() < AGREEMENT
+            let rounding =
+                10.0 * f64::EPSILON * (ends[0].0[i].abs() + noise[i].abs()) / DISTANCES[1];
+            error(i, 0).abs() > LEAST * (1.0 + ends[0].1[i].abs()) + rounding
+                && (error(i, 1) / error(i, 0) - 1.0).abs() < AGREEMENT
         };
         if let Some(output) = (0..function.values.len()).find(is_wrong) {
             return Ok(Some(model.locate(level, output).0));

@@ -14,25 +14,45 @@ use crate::scaled::oracle::Oracle;
 
 /// Secants tried for a prox term, each shifted by the last one's error.
 const SECANTS: usize = 4;
+/// A scaled multiplier up to this is not large: a few rows at an angle give as much.
+const ORDINARY: f64 = 10.0;
 
-/// The relative errors in x, and in w.
+/// The relative errors in x and in w, and which variables their player presses against a bound.
 ///
 /// Both levels must be recorded at `iterate`, where the follower's KKT map is `field`, and its
 /// slopes have these `sizes`.
-pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, (field, sizes): (&[f64], &[f64]), upper: &Yardstick, tolerance: Tolerance) -> Outcome<[f64; 2]> {
-    let (nx, ny, duals, radius) = (oracle.model.nx, oracle.model.ny, &iterate.duals, tolerance.radius);
+pub(super) fn measure(
+    oracle: &mut Oracle,
+    iterate: &Iterate,
+    (field, sizes): (&[f64], &[f64]),
+    upper: &Yardstick,
+    tolerance: Tolerance,
+) -> Outcome<([f64; 2], Vec<bool>)> {
+    let (nx, ny, duals, radius) =
+        (oracle.model.nx, oracle.model.ny, &iterate.duals, tolerance.radius);
     let ((x, w), domain) = (iterate.v.split_at(nx), oracle.follower_domain());
-    let mut on_bound: Vec<bool> = (0..w.len()).map(|i| (w[i] - domain.low[i]).min(domain.high[i] - w[i]) <= radius).collect();
+    let mut on_bound: Vec<bool> =
+        (0..w.len()).map(|i| (w[i] - domain.low[i]).min(domain.high[i] - w[i]) <= radius).collect();
     domain.grouped().iter().for_each(|&i| on_bound[i] = false);
     // An entry that the follower presses against its bound has no multiplier, and no condition.
-    let pressed = |i: usize| field[i].abs() > radius * sizes.get(i).unwrap_or(&1.0) || domain.low[i] == domain.high[i];
+    let pressed = |i: usize| {
+        field[i].abs() > radius * sizes.get(i).unwrap_or(&1.0) || domain.low[i] == domain.high[i]
+    };
     let held = |i: usize| on_bound[i] && pressed(i);
     let u: Vec<f64> = (0..w.len()).map(|i| if held(i) { 0.0 } else { duals.adjoint[i] }).collect();
 
     let mut terms = oracle.lower.terms();
     terms.gradient(&w[ny..]);
     let pulls = terms.change(&[&vec![0.0; nx], &u[..ny]].concat(), &u[ny..])?.concat();
-    let sizes: Vec<f64> = pulls.iter().enumerate().map(|(k, &pull)| upper.size(k, pull, tolerance.stationarity)).collect();
+    let sizes: Vec<f64> = pulls
+        .iter()
+        .enumerate()
+        .map(|(k, &pull)| {
+            // A large multiplier may change by as much again, so a small slope in it still counts.
+            let most = if k < nx + ny { 1.0 } else { ORDINARY / iterate.v[k].abs() };
+            upper.size(k, (pull, most), tolerance.stationarity)
+        })
+        .collect();
     let mut gradient = vec![0.0; iterate.v.len()];
     oracle.lower.differentiate(1.0, &w[ny..]);
     oracle.lagrangian_gradient(&duals.constraints, &u, &mut gradient)?;
@@ -45,7 +65,6 @@ pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, (field, sizes): (&
         true => (r[i] / sizes[nx + i]).abs().min(u[i].abs() / upper.floor),
     };
     let mut errors: Vec<f64> = (0..w.len()).map(error).collect();
-    if crate::knob("V", 0.0) > 0.5 { let k = (0..w.len()).max_by(|&a, &b| errors[a].abs().total_cmp(&errors[b].abs())).unwrap(); eprintln!("      worst w {k}/{ny} err {:.1e} w {:.1e} field {:.1e} u {:.1e} r {:.1e} size {:.1e} floor {:.1e} x {:.1e}", errors[k], w[k], field[k], u[k], r[k], sizes[nx + k], upper.floor, oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new())); }
 
     let mut amounts = Vec::new();
     if !domain.is_box() {
@@ -74,5 +93,8 @@ pub(super) fn measure(oracle: &mut Oracle, iterate: &Iterate, (field, sizes): (&
         grouped.iter().for_each(|&i| errors[i] = least);
     }
     oracle.add_weight_gradient(&amounts, along_x);
-    Ok([oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new()), max_abs(errors)])
+    let limit = |i: usize| if along_x[i] > 0.0 { oracle.x.low[i] } else { oracle.x.high[i] };
+    let by_leader = (0..nx).map(|i| x[i] == limit(i) && along_x[i].abs() > radius * sizes[i]);
+    let in_x = oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new());
+    Ok(([in_x, max_abs(errors)], by_leader.chain((0..ny).map(held)).collect()))
 }

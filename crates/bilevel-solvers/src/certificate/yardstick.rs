@@ -9,14 +9,16 @@ use crate::scaled::oracle::Function;
 
 /// The relative error of a computed term, with room for long sums and for a solve.
 const ROUNDING: f64 = 100.0 * f64::EPSILON;
-/// The least size, as a share of the median. Slopes much below that are lost in the others' rounding.
+/// The least size, as a share of a typical slope. Slopes much below that are lost in the others' rounding.
 const LEAST: f64 = 1e-3;
 /// The most that multipliers may enlarge a size. Dependent rows allow huge ones that cancel.
 const MOST: f64 = 1e3;
 
 /// One level's sizes, scaled.
-pub(super) struct Yardstick {
-    /// For each variable: the terms of the objective's slope, and of the Lagrangian's.
+pub(super) struct Yardstick<'s> {
+    /// For each variable: the size of the objective's slope nearby.
+    nearby: &'s [f32],
+    /// The terms of the objective's slope, and of the Lagrangian's.
     own: Vec<f64>,
     terms: Vec<f64>,
     /// How that slope changes over one unit, and through the rounding of the point.
@@ -24,29 +26,47 @@ pub(super) struct Yardstick {
     noise: Vec<f64>,
     /// How each constraint changes through the rounding of the point.
     pub row_noise: Vec<f64>,
-    /// The size of the slope for which the objective has the smallest terms. Variables that have
-    /// no terms of their own, and multipliers, are measured against it.
+    /// The size of the slope for which the objective has the smallest terms.
     pub floor: f64,
 }
 
-impl Yardstick {
+impl<'s> Yardstick<'s> {
     /// For a `function` that is recorded at `point`, whose entries from `first` on are its player's
     /// concern. `moves` is 1 for each variable that can, and else 0.
-    pub fn new(function: &mut Function, point: &[f64], moves: &[f64], multipliers: &[f64], first: usize) -> Outcome<Self> {
+    pub fn new(
+        function: &mut Function,
+        point: &[f64],
+        moves: &[f64],
+        multipliers: &[f64],
+        (first, nearby): (usize, &'s [f32]),
+    ) -> Outcome<Self> {
         let mut sizes = function.terms();
         let (own, terms) = (sizes.gradient(&[]), sizes.gradient(multipliers));
         let [change, _] = sizes.change(moves, &[])?;
-        let [noise, row_noise] = sizes.change(point, &[])?.map(|sizes| sizes.iter().map(|size| ROUNDING * finite(*size)).collect());
-        let mut entries: Vec<f64> = (first..own.len()).map(|j| moves[j] * (own[j] + change[j])).collect();
+        let [noise, row_noise] = sizes
+            .change(point, &[])?
+            .map(|sizes| sizes.iter().map(|size| ROUNDING * finite(*size)).collect());
+        let mut entries: Vec<f64> =
+            (first..own.len()).map(|j| moves[j] * (own[j] + change[j])).collect();
         let [least, median] = [0.0, 0.5].map(|share| quantile(&mut entries, share).unwrap_or(1.0));
-        Ok(Self { own, terms, change, noise, row_noise, floor: least.max(crate::knob("LEAST", LEAST) * median).min(1.0) })
+        let floor = least.max(LEAST * median).clamp(LEAST, 1.0);
+        Ok(Self { nearby, own, terms, change, noise, row_noise, floor })
     }
 
-    /// The size that slope `j` is measured against at this `tolerance`, if `more` terms join it.
-    pub fn size(&self, j: usize, more: f64, tolerance: f64) -> f64 {
-        let [own, terms, change, noise] = [&self.own, &self.terms, &self.change, &self.noise].map(|sizes| finite(*sizes.get(j).unwrap_or(&0.0)));
-        let kappa = if tolerance > 1e-7 { crate::knob("KAPPA", 1.0) } else { 1.0 };
-        terms.hypot(finite(more)).min(MOST * (own + 1.0)) + kappa * (change + self.floor) + noise / tolerance
+    /// The size that slope `j` is measured against at this `tolerance`, if `more` terms join it,
+    /// and at `most` this stands in for terms that vanish.
+    pub fn size(&self, j: usize, (more, most): (f64, f64), tolerance: f64) -> f64 {
+        let [own, terms, change, noise] = [&self.own, &self.terms, &self.change, &self.noise]
+            .map(|sizes| finite(*sizes.get(j).unwrap_or(&0.0)));
+        let floor = match self.nearby.get(j) {
+            Some(&nearby) if nearby.is_normal() => self.floor.min(nearby.into()),
+            // What has no terms of its own may serve the weakest variable or a typical one.
+            _ => self.floor.sqrt(),
+        };
+        terms.hypot(finite(more)).min(MOST * (own + 1.0))
+            + change
+            + floor.min(most)
+            + noise / tolerance
     }
 }
 

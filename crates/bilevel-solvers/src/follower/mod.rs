@@ -1,7 +1,9 @@
 //! The follower's own problem at a fixed x, by the augmented Lagrangian method.
 
+pub(crate) mod multipliers;
 pub(crate) mod shape;
 pub(crate) mod sparse;
+pub(crate) mod violation;
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective, Point};
@@ -107,12 +109,22 @@ impl Follower {
                 Lagrangian { function: &mut oracle.lower, x, rows: &mut self.rows, beta };
             let ending =
                 self.minimiser.minimise(&mut objective, &oracle.y, y, goal, oracle.meter)?;
-            if self.minimiser.least_curvature < 0.0 {
-                return Ok(Response::NotConvex);
+            // Outside its constraints a follower may do anything.
+            let inside = violation(oracle.model.lower, &oracle.lower.values) <= NEARLY_MET;
+            let claim = |response| Ok(if inside { response } else { Response::Stalled });
+            if self.minimiser.least_curvature < 0.0
+                && (multipliers.is_empty() || ending == Ending::Diverged)
+            {
+                return claim(Response::NotConvex);
             }
             match ending {
                 Ending::Undefined => return Ok(Response::Stalled),
-                Ending::Diverged => return Ok(Response::Unbounded),
+                Ending::Diverged => {
+                    let limit =
+                        |i: usize| if y[i] > 0.0 { oracle.y.high[i] } else { oracle.y.low[i] };
+                    let open = (0..y.len()).any(|i| y[i].abs() > HORIZON && limit(i).is_infinite());
+                    return claim(if open { Response::Unbounded } else { Response::Stalled });
+                }
                 _ => failures += usize::from(ending != Ending::Converged),
             }
             let before = std::mem::replace(&mut drift, self.rows.drift(beta));

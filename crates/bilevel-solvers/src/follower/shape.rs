@@ -26,19 +26,22 @@ impl Shape {
             evaluator.record(&model.start[..model.nx], &w, Wrt::Both)?;
             Ok::<_, Error>(evaluator)
         };
-        if model.lower.count() == 0 || model.y.groups().len() > 0 {
-            return Ok(Self::default());
-        }
         let (mut lower, mut sparse) = (record(Level::Lower)?, Sparse::default());
-        let degrees = lower.degrees();
-        let plain = |degrees: &[Degree]| degrees[0] <= Degree::Quadratic && degrees[1..].iter().all(|&d| d == Degree::Linear);
+        let (degrees, boxed) = (lower.degrees(), model.y.groups().len() == 0);
+        let plain = boxed
+            && Degree::is_plain(&degrees)
+            && Degree::is_plain(&record(Level::Upper)?.degrees());
+        if model.lower.count() == 0 || !boxed {
+            return Ok(Self { plain, ..Self::default() });
+        }
         lower.gradient(&[]);
-        let read = lower.dense_work() < crate::knob("DENSE", DENSE as f64) as usize && lower.sparse(&mut sparse).is_some();
+        let read = lower.dense_work() < DENSE && lower.sparse(&mut sparse).is_some();
         let in_x = |k: u32| (k as usize) < model.nx;
-        let flat = degrees[0] == Degree::Linear || (read && sparse.half.iter().all(|&(i, j, _)| in_x(i) || in_x(j)));
+        let flat = degrees[0] == Degree::Linear
+            || (read && sparse.half.iter().all(|&(i, j, _)| in_x(i) || in_x(j)));
         Ok(Self {
-            plain: plain(&degrees) && plain(&record(Level::Upper)?.degrees()),
-            linear: plain(&degrees) && flat,
+            plain,
+            linear: Degree::is_plain(&degrees) && flat,
             plan: read.then(|| Plan::new(model, &sparse, &degrees)).flatten(),
         })
     }

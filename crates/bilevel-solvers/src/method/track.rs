@@ -1,13 +1,13 @@
 //! One start's running record: its best point so far, and its reports.
 
-use crate::Evaluations;
 use crate::numerics::budget::{Halt, Outcome};
 use crate::report::progress::{Progress, Watch};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
+use crate::{Evaluations, Status};
 
 /// Scaled infeasibility below which points compete by their objective alone.
-const NEARLY_FEASIBLE: f64 = 1e-6;
+pub(crate) const NEARLY_FEASIBLE: f64 = 1e-6;
 
 /// How a method ended by its own account.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +40,24 @@ impl Ranked {
     }
 }
 
+/// Ends a run as stalled once it comes within `radius` units of a point that is known already.
+pub(crate) struct Leash {
+    /// In the user's units.
+    pub home: Vec<f64>,
+    pub radius: f64,
+}
+
+impl Leash {
+    fn holds(&self, v: &[f64], units: &[f64]) -> bool {
+        let ways = v.iter().zip(&self.home).zip(units).map(|((v, home), unit)| v - home / unit);
+        ways.map(|way| way * way).sum::<f64>() < self.radius * self.radius
+    }
+}
+
 pub(crate) struct Track<'w> {
+    pub leash: Option<Leash>,
+    /// Whether the method has looked around its last point for a way down.
+    pub explored: bool,
     watch: &'w Watch,
     pub start: usize,
     iterations: usize,
@@ -55,6 +72,8 @@ pub(crate) struct Track<'w> {
 impl<'w> Track<'w> {
     pub fn new(watch: &'w Watch, start: usize, spent: Evaluations) -> Self {
         Self {
+            leash: None,
+            explored: false,
             watch,
             start,
             iterations: 0,
@@ -84,6 +103,9 @@ impl<'w> Track<'w> {
             (best.objective, best.infeasibility) = (objective, infeasibility);
             best.iterate.copy_from(iterate);
             oracle.scale.to_user(&mut best.iterate);
+        }
+        if self.leash.as_ref().is_some_and(|leash| leash.holds(&iterate.v, &oracle.scale.units)) {
+            return Err(Halt::Status(Status::Stalled));
         }
         self.iterations += 1;
         if !self.watch.is_on() {

@@ -92,14 +92,19 @@ impl Meter {
 
     /// Pays for one evaluation in advance, on the count that `kind` picks.
     pub fn charge(&self, kind: impl FnOnce(&mut Evaluations) -> &mut u64) -> Outcome<()> {
+        self.check()?;
         let mut evaluations = self.evaluations.get();
-        if evaluations.total() >= self.limit.get() {
-            return Err(Halt::Status(Status::EvaluationLimit));
-        }
-        self.check_clock()?;
         *kind(&mut evaluations) += 1;
         self.evaluations.set(evaluations);
         Ok(())
+    }
+
+    /// Halts if either limit is reached.
+    pub fn check(&self) -> Outcome<()> {
+        if self.evaluations().total() >= self.limit.get() {
+            return Err(Halt::Status(Status::EvaluationLimit));
+        }
+        self.check_clock()
     }
 
     pub fn check_clock(&self) -> Outcome<()> {
@@ -107,6 +112,10 @@ impl Meter {
             Some(deadline) if Instant::now() >= deadline => Err(Halt::Status(Status::TimeLimit)),
             _ => Ok(()),
         }
+    }
+
+    pub fn time_left(&self) -> Option<Duration> {
+        Some(self.deadline.get()?.saturating_duration_since(Instant::now()))
     }
 
     pub fn evaluations(&self) -> Evaluations {

@@ -91,7 +91,11 @@ impl Columns {
     /// Units for the rows and for the columns, in which the largest entry of each is near 1, by
     /// Ruiz's method. They are powers of two, so that converting to them is exact.
     pub fn equilibrate(&self) -> [Vec<f64>; 2] {
-        let (mut rows, mut columns) = (vec![1.0; self.height], vec![1.0; self.width()]);
+        self.equilibrate_from(vec![1.0; self.height], vec![1.0; self.width()])
+    }
+
+    /// The same, from these factors on the rows and these units of the columns.
+    pub fn equilibrate_from(&self, mut rows: Vec<f64>, mut columns: Vec<f64>) -> [Vec<f64>; 2] {
         let root = |largest: f64| if largest.is_normal() { largest.sqrt().recip() } else { 1.0 };
         for _ in 0..PASSES {
             let mut largest = vec![0.0_f64; self.height];

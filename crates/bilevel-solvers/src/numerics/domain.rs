@@ -66,6 +66,12 @@ impl<'m> Domain<'m> {
         groups.enumerate().for_each(|(k, group)| group.0 = weight(k));
     }
 
+    /// The same points, with no preference among them.
+    pub fn without_weights(mut self) -> Self {
+        self.pieces.iter_mut().flat_map(|piece| &mut piece.groups).for_each(|group| group.0 = 0.0);
+        self
+    }
+
     /// Appends the variables of `other`.
     pub fn join(mut self, other: &Self) -> Self {
         let start = self.len();
@@ -142,8 +148,22 @@ impl<'m> Domain<'m> {
 
     /// As [`Self::residual`], with each slope over its entry of `sizes`. A prox term mixes the
     /// slopes of its entries, so theirs count as at least 1.
-    pub fn relative_residual(&self, v: &[f64], gradient: &[f64], sizes: &[f64], scratch: &mut Vec<f64>) -> f64 {
-        let relative = |i: usize| clip(gradient[i] / sizes[i], v[i] - self.high[i], v[i] - self.low[i]);
+    pub fn relative_residual(
+        &self,
+        v: &[f64],
+        gradient: &[f64],
+        sizes: &[f64],
+        scratch: &mut Vec<f64>,
+    ) -> f64 {
+        let relative = |i: usize| {
+            // A steep slope still gains much on a short way to its bound.
+            let steep = gradient[i].abs().max(1.0);
+            clip(
+                gradient[i] / sizes[i],
+                steep * (v[i] - self.high[i]),
+                steep * (v[i] - self.low[i]),
+            )
+        };
         let mut errors: Vec<f64> = (0..v.len()).map(relative).collect();
         self.forward_backward(v, gradient, 1.0, scratch);
         self.grouped.iter().for_each(|&i| errors[i] = (v[i] - scratch[i]) / sizes[i].max(1.0));

@@ -20,7 +20,13 @@ pub(crate) struct Analysis {
 }
 
 fn pattern(lower: &Columns) -> SymbolicSparseColMatRef<'_, u32> {
-    SymbolicSparseColMatRef::new_checked(lower.height, lower.height, &lower.starts, None, &lower.rows)
+    SymbolicSparseColMatRef::new_checked(
+        lower.height,
+        lower.height,
+        &lower.starts,
+        None,
+        &lower.rows,
+    )
 }
 
 impl Analysis {
@@ -31,15 +37,14 @@ impl Analysis {
         let (mut forward, mut inverse) = (vec![0; n], vec![0; n]);
         let mut memory = MemBuffer::try_new(amd::order_scratch::<u32>(n, lower.rows.len())).ok()?;
         let stack = MemStack::new(&mut memory);
-        let counts = amd::order(&mut forward, &mut inverse, pattern, Default::default(), stack).ok()?;
+        let counts =
+            amd::order(&mut forward, &mut inverse, pattern, Default::default(), stack).ok()?;
         if counts.n_div > MAX_ENTRIES {
             return None;
         }
         let order = SymmetricOrdering::Custom(PermRef::new_checked(&forward, &inverse, n));
-        let mut params = faer::sparse::linalg::cholesky::CholeskySymbolicParams::default();
-        params.supernodal_flop_ratio_threshold.0 = crate::knob("SUPER", 1.0);
-        let symbolic = factorize_symbolic_cholesky(pattern, Side::Lower, order, params).ok()?;
-        if crate::knob("V", 0.0) > 0.0 { eprintln!("ldl n {n} nnz {} L {} flops {}", lower.rows.len(), symbolic.len_val(), counts.n_mult_subs_ldl); }
+        let symbolic =
+            factorize_symbolic_cholesky(pattern, Side::Lower, order, Default::default()).ok()?;
         Some(Self { symbolic, work: counts.n_mult_subs_ldl })
     }
 
@@ -61,15 +66,28 @@ impl Factor {
     }
 
     fn memory(Analysis { symbolic, .. }: &Analysis, width: usize) -> MemBuffer {
-        let factorising = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
+        let factorising =
+            symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         MemBuffer::new(factorising.or(symbolic.solve_in_place_scratch::<f64>(width, Par::Seq)))
     }
 
     /// Fails on a pivot that is zero or not finite.
     pub fn factorise(&mut self, analysis: &Analysis, lower: &Columns) -> bool {
-        let (matrix, stack) = (SparseColMatRef::new(pattern(lower), &lower.values), MemStack::new(&mut self.memory));
+        let (matrix, stack) =
+            (SparseColMatRef::new(pattern(lower), &lower.values), MemStack::new(&mut self.memory));
         let (plain, defaults) = Default::default();
-        analysis.symbolic.factorize_numeric_ldlt(&mut self.values, matrix, Side::Lower, plain, Par::Seq, stack, defaults).is_ok()
+        analysis
+            .symbolic
+            .factorize_numeric_ldlt(
+                &mut self.values,
+                matrix,
+                Side::Lower,
+                plain,
+                Par::Seq,
+                stack,
+                defaults,
+            )
+            .is_ok()
     }
 
     pub fn solve(&mut self, analysis: &Analysis, right: MatMut<f64>) {

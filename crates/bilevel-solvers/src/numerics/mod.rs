@@ -2,10 +2,11 @@
 
 pub(crate) mod budget;
 pub(crate) mod columns;
+pub(crate) mod conjugate;
 pub(crate) mod domain;
 mod ldl;
+pub(crate) mod minimise;
 pub(crate) mod region;
 pub(crate) mod saddle;
 pub(crate) mod simplex;
-pub(crate) mod minimise;
 pub(crate) mod vector;

@@ -52,8 +52,10 @@ impl Layout {
         let (jacobian, jacobian_positions) = Columns::pattern(m, n, &places);
         let couplings = || blocks.half.iter().filter(|(i, j, _)| i != j);
         let mut coupled = vec![false; n];
-        couplings().for_each(|&(i, j, _)| (coupled[i as usize], coupled[j as usize]) = (true, true));
-        let (short, kept): (Vec<_>, Vec<_>) = (0..n).partition(|&j| !coupled[j] && jacobian.span(j).len() <= SHORT);
+        couplings()
+            .for_each(|&(i, j, _)| (coupled[i as usize], coupled[j as usize]) = (true, true));
+        let (short, kept): (Vec<_>, Vec<_>) =
+            (0..n).partition(|&j| !coupled[j] && jacobian.span(j).len() <= SHORT);
         let mut index = vec![0; n];
         kept.iter().zip(m as u32..).for_each(|(&j, k)| index[j] = k);
 
@@ -73,12 +75,22 @@ impl Layout {
         places.extend((0..m as u32).map(|i| (i, i)));
         let (lower, positions) = Columns::pattern(m + kept.len(), m + kept.len(), &places);
         let (analysis, blocks) = (Analysis::new(&lower)?, blocks.clone());
-        Some(Arc::new(Self { blocks, jacobian, jacobian_positions, short, kept, lower, positions, analysis }))
+        Some(Arc::new(Self {
+            blocks,
+            jacobian,
+            jacobian_positions,
+            short,
+            kept,
+            lower,
+            positions,
+            analysis,
+        }))
     }
 
     pub fn fits(&self, blocks: &Blocks) -> bool {
         let sizes = |b: &Blocks| (b.columns, b.rows, b.half.len(), b.jacobian.len());
-        let same = |a: &[Entry], b: &[Entry]| a.iter().zip(b).all(|(a, b)| (a.0, a.1) == (b.0, b.1));
+        let same =
+            |a: &[Entry], b: &[Entry]| a.iter().zip(b).all(|(a, b)| (a.0, a.1) == (b.0, b.1));
         sizes(blocks) == sizes(&self.blocks)
             && same(&blocks.half, &self.blocks.half)
             && same(&blocks.jacobian, &self.blocks.jacobian)
@@ -108,8 +120,13 @@ pub(crate) struct Saddle {
 
 impl Saddle {
     pub fn new(layout: Arc<Layout>) -> Self {
-        let (jacobian, lower, factor) = (layout.jacobian.clone(), layout.lower.clone(), Factor::new(&layout.analysis));
+        let (jacobian, lower, factor) =
+            (layout.jacobian.clone(), layout.lower.clone(), Factor::new(&layout.analysis));
         Self { layout, jacobian, lower, pivots: Vec::new(), factor, reduced: Vec::new() }
+    }
+
+    pub fn is_factorised(&self) -> bool {
+        !self.pivots.is_empty()
     }
 
     /// Factorises the matrix of `blocks`, which must fit the layout, with P and then Q in `diagonal`.
@@ -120,7 +137,8 @@ impl Saddle {
         p.clone_into(pivots);
         lower.values.fill(0.0);
         let mut positions = layout.positions.iter().map(|&k| k as usize);
-        let mut add = |value: f64| positions.next().into_iter().for_each(|k| lower.values[k] += value);
+        let mut add =
+            |value: f64| positions.next().into_iter().for_each(|k| lower.values[k] += value);
         for &(i, j, value) in &blocks.half {
             if i == j { pivots[j as usize] += 2.0 * value } else { add(value) }
         }
@@ -157,13 +175,22 @@ impl Saddle {
             own.iter_mut().for_each(|v| *v *= pivots[j]);
             jacobian.column(j).for_each(|(i, entry)| subtract(&mut reduced[span(i)], entry, own));
         }
-        self.factor.solve(&layout.analysis, MatMut::from_row_major_slice_mut(reduced, layout.lower.height, width));
+        self.factor.solve(
+            &layout.analysis,
+            MatMut::from_row_major_slice_mut(reduced, layout.lower.height, width),
+        );
         let (solved, kept) = reduced.split_at(rows.len());
         rows.copy_from_slice(solved);
-        layout.kept.iter().zip(kept.chunks(width)).for_each(|(&j, v)| columns[span(j)].copy_from_slice(v));
+        layout
+            .kept
+            .iter()
+            .zip(kept.chunks(width))
+            .for_each(|(&j, v)| columns[span(j)].copy_from_slice(v));
         for &j in &layout.short {
             let own = &mut columns[span(j)];
-            jacobian.column(j).for_each(|(i, entry)| subtract(own, entry * pivots[j], &solved[span(i)]));
+            jacobian
+                .column(j)
+                .for_each(|(i, entry)| subtract(own, entry * pivots[j], &solved[span(i)]));
         }
     }
 
@@ -172,7 +199,13 @@ impl Saddle {
     }
 
     /// Subtracts from `target` the product of `v` with the matrix that has this other `diagonal`.
-    pub fn subtract_product(&self, blocks: &Blocks, diagonal: &[f64], v: &[f64], target: &mut [f64]) {
+    pub fn subtract_product(
+        &self,
+        blocks: &Blocks,
+        diagonal: &[f64],
+        v: &[f64],
+        target: &mut [f64],
+    ) {
         let n = blocks.columns;
         let (columns, rows) = target.split_at_mut(n);
         for &(i, j, value) in &blocks.half {
@@ -183,6 +216,8 @@ impl Saddle {
             *column -= diagonal[j] * v[j] + self.jacobian.dot(j, &v[n..]);
             self.jacobian.add_to(rows, -v[j], j);
         }
-        rows.iter_mut().zip(diagonal[n..].iter().zip(&v[n..])).for_each(|(row, (q, v))| *row += q * v);
+        rows.iter_mut()
+            .zip(diagonal[n..].iter().zip(&v[n..]))
+            .for_each(|(row, (q, v))| *row += q * v);
     }
 }

@@ -3,7 +3,7 @@
 pub(crate) use bilevel_core::internal::inner as dot;
 
 /// Entries this many times the median are outliers, such as a penalty that is idle.
-const STEEP: f64 = 300.0;
+pub(crate) const STEEP: f64 = 300.0;
 
 /// The largest magnitude, or NaN if there is one.
 pub(crate) fn max_abs(values: impl IntoIterator<Item = impl std::borrow::Borrow<f64>>) -> f64 {
@@ -56,4 +56,3 @@ pub(crate) fn typical(entries: &[f64]) -> f64 {
     entries.retain(|&entry| entry <= STEEP * median);
     (dot(&entries, &entries) / entries.len() as f64).sqrt()
 }
-

@@ -8,14 +8,14 @@ use super::stage::Schedule;
 use super::subproblem::{self, Custom};
 use super::{Constants, Report, Stage, fast, initial, kkt};
 use crate::certificate::Tolerance;
+use crate::follower::shape::Shape;
 use crate::method::track::Track;
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
 use crate::report::progress::Watch;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
+use crate::search::context::Context;
 use crate::search::form::Form;
-use crate::follower::shape::Shape;
-use crate::search::run::Context;
 use crate::{Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Threads};
@@ -75,10 +75,11 @@ pub(super) fn run(
     let mut driver = Driver { plan, penalty, diameters, constants: None, v, finished_stages: 0 };
 
     // The certificate's units are found first, since the budget may not last until the end.
-    let [units, scale] = Scale::or_identity(model, meter, &Threads::One)?;
+    let scale = Scale::or_identity(model, meter, &Threads::One)?;
     let status = status_of(driver.stages())?;
-    let (tolerance, threads, shape, form) = (Tolerance::DEFAULT, Threads::One, &Shape::default(), &Form::Tangent);
-    let context = Context { model, units: &units, tolerance, watch, threads, shape, form };
+    let (tolerance, threads, shape, form) =
+        (Tolerance::DEFAULT, Threads::One, &Shape::default(), &Form::Tangent);
+    let context = Context { model, scale: &scale, tolerance, watch, threads, shape, form };
     driver.report(status, &context, &scale)
 }
 

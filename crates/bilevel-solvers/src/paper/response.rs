@@ -17,7 +17,7 @@ pub(super) fn exact(
     point: &[f64],
     meter: &Meter,
 ) -> Outcome<(Option<Iterate>, Scale)> {
-    let [_, scale] = Scale::of(model, meter, &Threads::One)?;
+    let scale = Scale::at(model, &model.start, meter, &Threads::One)?;
     let mut oracle = Oracle::new(model, &scale, meter, &Threads::One);
     let (mut follower, mut iterate, mut answer) =
         (Follower::new(&oracle), scale.scaled(&Iterate::new(model, point)), None);

@@ -62,19 +62,51 @@ pub struct Violation {
     pub amount: f64,
 }
 
+fn largest(measures: [f64; 3]) -> f64 {
+    measures.into_iter().map(f64::abs).max_by(f64::total_cmp).unwrap_or(0.0)
+}
+
 impl Certificate {
-    /// Whether every measure is within its limit.
+    /// Whether every measure is within its limit, no slope is wrong, and no way down was found.
     pub fn holds(&self) -> bool {
         self.is_feasible()
             && self.complementarity <= self.tolerance
             && self.stationarity <= self.tolerance.sqrt()
+            && self.descent != Descent::Found
+            && self.wrong_slope.is_none()
+    }
+
+    /// For a point that there was no time to judge.
+    pub(crate) fn unknown(tolerance: f64) -> Self {
+        Self {
+            upper_violation: f64::NAN,
+            lower_violation: f64::NAN,
+            lower_residual: f64::NAN,
+            lower_gap: f64::NAN,
+            complementarity: f64::NAN,
+            stationarity: f64::NAN,
+            negative_curvature: false,
+            worst_constraint: None,
+            descent: Descent::NotSought,
+            wrong_slope: None,
+            tolerance,
+        }
+    }
+
+    /// The largest violation or residual of the follower, or NaN if one is.
+    pub(crate) fn infeasibility(&self) -> f64 {
+        largest([self.upper_violation, self.lower_violation, self.lower_residual])
+    }
+
+    /// The factor on the tolerance with which the derivatives at the point would just pass.
+    pub(crate) fn excess(&self) -> f64 {
+        largest([self.infeasibility(), self.complementarity, self.stationarity.powi(2)])
+            / self.tolerance
     }
 
     /// Whether all constraints hold and y is optimal for the follower, be the leader stationary or not.
     pub fn is_feasible(&self) -> bool {
-        [self.upper_violation, self.lower_violation, self.lower_residual]
-            .iter()
-            .all(|&residual| residual <= self.tolerance)
+        self.infeasibility() <= self.tolerance
             && self.lower_gap <= 10.0 * self.tolerance
             && !self.negative_curvature
     }
@@ -101,6 +133,16 @@ impl fmt::Display for Certificate {
         )?;
         if self.negative_curvature {
             write!(f, ", negative curvature")?;
+        }
+        match self.descent {
+            Descent::Found => write!(f, "\ndescent        there is a way down from here")?,
+            Descent::OutOfWork => {
+                write!(f, "\ndescent        none found, but the search was cut short")?
+            }
+            Descent::NotSought | Descent::NoneFound => {}
+        }
+        if let Some(part) = self.wrong_slope {
+            write!(f, "\nwrong slope    the gradient of `{part}` disagrees with its values")?;
         }
         if let Some(Violation { part, index, amount }) = self.worst_constraint {
             write!(f, "\nworst          entry {index} of `{part}` fails by {amount:.3e}")?;

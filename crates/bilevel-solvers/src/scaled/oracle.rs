@@ -4,7 +4,7 @@ use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, refill};
 use crate::scaled::scale::{Scale, jitter};
-use bilevel_core::internal::{Evaluator, Level, Magnitudes, Model, Threads, Wrt};
+use bilevel_core::internal::{Degree, Evaluator, Level, Magnitudes, Model, Threads, Wrt};
 use std::borrow::Cow;
 
 /// What one call costs before it does any arithmetic, in multiply-adds.
@@ -97,6 +97,11 @@ impl<'a> Function<'a> {
         &self.slopes
     }
 
+    /// Whether the objective is known to be quadratic, and the constraints to be linear.
+    pub fn is_plain(&self) -> bool {
+        !self.values.is_empty() && Degree::is_plain(&self.evaluator.degrees())
+    }
+
     /// The sizes of the terms in the derivatives at the last point.
     pub fn terms(&mut self) -> Terms<'_, 'a> {
         self.meter.add_work(CALL_WORK + self.evaluator.work());
@@ -146,7 +151,12 @@ impl Terms<'_, '_> {
     /// Of the gradient of the first output plus `rest` times the others.
     pub fn gradient(&mut self, rest: &[f64]) -> Vec<f64> {
         rest.clone_into(&mut self.weights);
-        let weights: Vec<f64> = [1.0].iter().chain(rest).zip(self.function.factors).map(|(w, factor)| w * factor).collect();
+        let weights: Vec<f64> = [1.0]
+            .iter()
+            .chain(rest)
+            .zip(self.function.factors)
+            .map(|(w, factor)| w * factor)
+            .collect();
         let sizes = self.magnitudes.gradient(&weights);
         self.by_variable(&sizes)
     }
@@ -154,15 +164,20 @@ impl Terms<'_, '_> {
     /// Of that gradient's change, and of the constraints', as each variable moves by its entry of
     /// `lengths`, and each constraint's weight by its entry of `pull`.
     pub fn change(&mut self, lengths: &[f64], pull: &[f64]) -> Outcome<[Vec<f64>; 2]> {
-        let Function { units, factors, .. } = &*self.function;
-        let along: Vec<f64> = lengths.iter().zip(&**units).map(|(length, unit)| length * unit).collect();
-        let shift: Vec<f64> = [0.0].iter().chain(pull).zip(*factors).map(|(w, factor)| w * factor).collect();
+        let Function { units, factors, meter, .. } = &*self.function;
+        meter.check_clock()?;
+        let along: Vec<f64> =
+            lengths.iter().zip(&**units).map(|(length, unit)| length * unit).collect();
+        let shift: Vec<f64> =
+            [0.0].iter().chain(pull).zip(*factors).map(|(w, factor)| w * factor).collect();
         let [change, slopes] = self.magnitudes.curvature(&along, &shift);
-        let (mut change, slopes) = (self.by_variable(&change), scaled(&slopes[1..], factors).collect());
+        let (mut change, slopes) =
+            (self.by_variable(&change), scaled(&slopes[1..], factors).collect());
         if self.function.evaluator.is_opaque() {
             // Differences stand in for the missing curvature. Random signs keep its terms apart.
             let mut random = fastrand::Rng::with_seed(0);
-            let direction: Vec<f64> = lengths.iter().map(|length| length * jitter(&mut random)).collect();
+            let direction: Vec<f64> =
+                lengths.iter().map(|length| length * jitter(&mut random)).collect();
             self.function.differentiate(1.0, &self.weights);
             let bent = self.function.curvature(&direction, &[])?;
             change.iter_mut().zip(bent).for_each(|(size, bent)| *size = size.max(bent.abs()));

@@ -4,6 +4,7 @@ use super::Search;
 use crate::method::track::Ranked;
 use crate::numerics::budget::settle;
 use crate::search::run::Run;
+use crate::search::vet::Certified;
 use crate::{Certificate, Minimum, Solution, Status};
 use bilevel_core::Error;
 
@@ -11,16 +12,13 @@ impl Search<'_> {
     pub(super) fn conclude(mut self) -> Result<Solution, Error> {
         let unbounded = self.runs.iter().position(|run| run.status == Status::Unbounded);
         let certified = self.certified.take().filter(|_| unbounded.is_none());
-        let minima = certified.as_ref().map_or_else(Vec::new, |(index, _)| self.minima(*index));
+        let minima = certified.as_ref().map_or_else(Vec::new, |best| self.minima(best.run));
         let (index, (certificate, objective, status)) = match certified {
-            Some((index, certificate)) => {
-                (index, (certificate, self.runs[index].end.objective, Status::Converged))
+            Some(Certified { run, certificate, .. }) => {
+                (run, (certificate, self.runs[run].end.objective, Status::Converged))
             }
             None => {
-                let better = |a: usize, b: usize| {
-                    if self.runs[b].end.rank() < self.runs[a].end.rank() { b } else { a }
-                };
-                let index = unbounded.unwrap_or_else(|| (0..self.runs.len()).fold(0, better));
+                let index = unbounded.unwrap_or_else(|| self.best_run());
                 (index, self.judge(&self.runs[index])?)
             }
         };
@@ -28,6 +26,14 @@ impl Search<'_> {
             (self.runs.swap_remove(index).end.iterate, self.halted.unwrap_or(status));
         let solution = Solution::new(self.context.model, iterate, objective, status, certificate)?;
         Ok(Solution { starts: self.starts, minima, history: self.history, ..solution })
+    }
+
+    /// The most nearly feasible run, and the lowest among equals.
+    pub(super) fn best_run(&self) -> usize {
+        let better = |a: usize, b: usize| {
+            if self.runs[b].end.rank() < self.runs[a].end.rank() { b } else { a }
+        };
+        (0..self.runs.len()).fold(0, better)
     }
 
     /// The certificate, objective and status of the best run, when none was certified.
@@ -38,18 +44,18 @@ impl Search<'_> {
         };
         let (certificate, objective) = match whole {
             Ok((certificate, objective, _)) => (certificate, objective),
-            Err(_) => self.context.glance(&run.end.iterate, self.scale, self.meter)?,
+            Err(_) => self.context.glance(&run.end.iterate, self.context.scale, self.meter)?,
         };
         let explains =
             |status| !certificate.is_feasible() && self.runs.iter().any(|run| run.status == status);
         let status = match run.status {
-            _ if certificate.holds() => Status::Converged,
+            _ if certificate.wrong_slope.is_some() => Status::Stalled,
             _ if certificate.negative_curvature || explains(Status::FollowerNotConvex) => {
                 Status::FollowerNotConvex
             }
             _ if explains(Status::FollowerUnbounded) => Status::FollowerUnbounded,
             Status::Converged => Status::Stalled,
-            Status::Infeasible if certificate.worst_constraint.is_none() => Status::Stalled,
+            Status::Infeasible if !run.explored => Status::Stalled,
             status => status,
         };
         Ok((certificate, objective, status))

@@ -10,6 +10,10 @@ use bilevel_prox::Prox;
 /// worth more than fast ones.
 const TINY: usize = 60;
 
+pub(crate) fn is_tiny(model: &Model) -> bool {
+    model.nx + model.ny + model.lower.count() < TINY
+}
+
 pub(crate) enum Form {
     Alternating(Box<Split>),
     Barrier,
@@ -23,14 +27,19 @@ impl Form {
         let sparse = shape.plan.is_some() && model.x.groups().len() == 0;
         let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
         let free = || !bounded && model.y.diameter(model.ny).is_infinite();
-        Ok(if sparse && shape.plain && let Some(split) = Split::of(model)? {
-            Self::Alternating(Box::new(split))
-        } else if sparse && model.nx + model.ny + model.lower.count() >= crate::knob("TINY", TINY as f64) as usize {
-            Self::Barrier
-        } else if model.lower.count() == 0 && (model.is_weighted() || singular || free()) {
-            Self::Nested
-        } else {
-            Self::Tangent
-        })
+        Ok(
+            if sparse
+                && shape.plain
+                && let Some(split) = Split::of(model)?
+            {
+                Self::Alternating(Box::new(split))
+            } else if sparse && !is_tiny(model) {
+                Self::Barrier
+            } else if model.lower.count() == 0 && (model.is_weighted() || singular || free()) {
+                Self::Nested
+            } else {
+                Self::Tangent
+            },
+        )
     }
 }

@@ -2,22 +2,27 @@
 //! number of threads.
 
 mod conclude;
+pub(crate) mod context;
+pub(crate) mod descent;
+pub(crate) mod form;
 pub(crate) mod run;
 mod scout;
 pub(crate) mod start;
-mod vertices;
+pub(crate) mod vertices;
 mod vet;
-pub(crate) mod form;
+mod witness;
 
 use crate::method::track::Track;
 use crate::numerics::budget::{Meter, settle};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
+use crate::search::context::Context;
 use crate::search::form::Form;
-use crate::search::run::{Context, Run};
+use crate::search::run::Run;
 use crate::search::start::{Path, Start};
-use crate::{Certificate, Progress, Solution, Status};
+use crate::search::vet::Certified;
+use crate::{Progress, Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Threads;
 use std::sync::{Mutex, PoisonError};
@@ -43,18 +48,17 @@ const NEAR: f64 = 0.01;
 
 pub(crate) struct Search<'a> {
     context: Context<'a>,
-    /// The scale around the first start.
-    scale: &'a Scale,
+
     /// Counts all the work, including what other meters have finished.
     meter: &'a Meter,
     /// One for each start, and a few for the first.
     runs: Vec<Run>,
     starts: usize,
-    /// Whether the first start carries on from an earlier solution, which was explored then.
+    /// Whether the first start carries on from an earlier solution.
     resumed: bool,
-    /// The index of the best certified run.
-    certified: Option<(usize, Certificate)>,
-    /// The values at which runs ended before they were nudged, and those runs.
+    /// The best certified run.
+    certified: Option<Certified>,
+    /// The values at which runs ended before they were examined, and those runs.
     explored: Vec<(f64, usize)>,
     /// Points to start from before any others, best last.
     scouted: Vec<Iterate>,
@@ -67,7 +71,6 @@ impl<'a> Search<'a> {
     /// Runs `first` and further starts: `count` in all, or else as many as are cheap.
     pub fn solve(
         context: Context<'a>,
-        scale: &'a Scale,
         meter: &'a Meter,
         first: Start,
         count: Option<usize>,
@@ -76,7 +79,6 @@ impl<'a> Search<'a> {
         let resumed = first.path.is_none();
         let mut search = Self {
             context,
-            scale,
             meter,
             runs,
             starts: 1,
@@ -101,6 +103,8 @@ impl<'a> Search<'a> {
                 search.absorb(runs)?;
             }
         }
+        search.last_resort()?;
+        search.vet_best()?;
         // Starts that nobody asked for may be cut short without spoiling a certified answer.
         let optional = count.is_none() && search.certified.is_some();
         search.halted.take_if(|status| {
@@ -111,16 +115,14 @@ impl<'a> Search<'a> {
 
     /// Follows the start's own penalty path, then the loose one, then others while they are cheap.
     fn first_start(&mut self, first: Start) -> Result<(), Error> {
-        let run = self.run(first.clone(), 0, self.scale, self.meter.share(1))?;
-        let moves = run.end.iterate.v.iter().zip(&self.context.model.start).zip(&self.scale.units);
-        let near = max_abs(moves.map(|((end, start), unit)| (end - start) / unit)) < NEAR;
+        let run = self.run(first.clone(), 0, self.context.scale, self.meter.share(1))?;
         self.absorb(vec![run])?;
-        if self.resumed || self.context.nests_first() || (near && self.certified.is_some()) {
+        if self.resumed || self.context.nests_first() || self.began_at_solution() {
             return Ok(());
         }
         for path in [Path::LOOSE, Path::SLACK, Path::TIGHT, Path::MIDDLE] {
             let worthwhile = match path {
-                Path::LOOSE if self.scale.margin == 0.0 => true,
+                Path::LOOSE if self.context.scale.margin == 0.0 => true,
                 Path::SLACK => self.meter.work() < 2 * ALLOWANCE,
                 _ => self.is_cheap(),
             };
@@ -129,7 +131,7 @@ impl<'a> Search<'a> {
                 let run = self.run(
                     Start { path, ..first.clone() },
                     0,
-                    self.scale,
+                    self.context.scale,
                     self.meter.share(1).capped(self.patience()),
                 )?;
                 self.absorb(vec![run])?;
@@ -138,8 +140,21 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
+    /// Whether the first run has found its start to be a solution already.
+    fn began_at_solution(&self) -> bool {
+        let Some(Certified { run: 0, .. }) = self.certified else { return false };
+        let moves = self.runs[0]
+            .end
+            .iterate
+            .v
+            .iter()
+            .zip(&self.context.model.start)
+            .zip(&self.context.scale.units);
+        max_abs(moves.map(|((end, start), unit)| (end - start) / unit)) < NEAR
+    }
+
     fn is_cheap(&self) -> bool {
-        self.runs[0].work <= CHEAP_WORK
+        self.runs[0].is_cheap()
     }
 
     /// One run on this thread, as part of start `index`, with its costs booked.
@@ -163,6 +178,9 @@ impl<'a> Search<'a> {
         let spent = run.status == Status::EvaluationLimit && self.meter.is_nearly_spent();
         if spent || matches!(run.status, Status::TimeLimit | Status::Stopped) {
             self.halted = Some(run.status);
+        } else if run.status == Status::EvaluationLimit && self.certified.is_some() {
+            // It was our patience that ran out.
+            run.status = Status::Stalled;
         }
     }
 
@@ -183,7 +201,7 @@ impl<'a> Search<'a> {
             && (1..=scout::MAX_VARIABLES).contains(&model.nx)
             && self.wanted(count) > 0
         {
-            let mut oracle = self.context.oracle(self.scale, self.meter);
+            let mut oracle = self.context.oracle(self.context.scale, self.meter);
             match settle(scout::scan(&mut oracle, count.map_or(ALLOWANCE, |_| u64::MAX)))? {
                 Ok(scouted) => self.scouted = scouted,
                 Err(status) => self.halted = Some(status),
@@ -209,7 +227,7 @@ impl<'a> Search<'a> {
     fn affordable(&self) -> usize {
         // Starts that disagree suggest that there are more minima to find.
         let (work, minima) = match &self.certified {
-            Some((best, _)) => (ALLOWANCE, self.minima(*best).len().min(COUNTED_MINIMA)),
+            Some(best) => (ALLOWANCE, self.minima(best.run).len().min(COUNTED_MINIMA)),
             None => (DESPERATION * ALLOWANCE, 2),
         };
         let value = self.runs[0].end.objective;
@@ -233,7 +251,7 @@ impl<'a> Search<'a> {
         if size > 1 && self.runs[0].work >= PARALLEL_WORK && !context.watch.is_on() {
             std::mem::swap(&mut threads, &mut context.threads);
         }
-        let (scale, scouted, cheap) = (self.scale, &self.scouted, self.is_cheap());
+        let (scale, scouted, cheap) = (self.context.scale, &self.scouted, self.is_cheap());
         let start = |index: usize| match scouted.iter().nth_back(index - 1) {
             Some(iterate) => Start { iterate: iterate.clone(), path: Some(Path::TIGHT) },
             None => Start::sample(context.model, scale, index, cheap),

@@ -1,38 +1,23 @@
 //! One start: picks a method, falls back on the other, and rescales when the point outgrows its units.
 
+use super::CHEAP_WORK;
+use super::context::Context;
+use super::start::{Path, Start};
 use crate::certificate::{self, Residuals, Tolerance};
 use crate::follower::{Follower, HORIZON, Response};
-use crate::method::track::{Finish, Ranked, Track};
+use crate::method::track::{Finish, NEARLY_FEASIBLE, Ranked, Track};
 use crate::method::{barrier, nested, plateau, tangent};
-use crate::numerics::budget::{Halt, Meter, Outcome, settle};
-use crate::report::progress::{Progress, Watch};
-use crate::scaled::iterate::Iterate;
+use crate::numerics::budget::{Meter, Outcome, settle};
+
+use crate::scaled::iterate::{Duals, Iterate};
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
-use crate::search::form::Form;
-use crate::follower::shape::Shape;
-use crate::follower::sparse::Interior;
-use crate::search::start::{Path, Start};
-use crate::{Certificate, Evaluations, Status};
+use crate::{Evaluations, Progress, Status};
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads};
 use std::borrow::Cow;
 
 /// The accuracy of the follower's answer at a start.
 const ROUGHLY: f64 = 1e-4;
-
-/// What every start of one solve shares.
-#[derive(Clone)]
-pub(crate) struct Context<'a> {
-    pub model: &'a Model<'a>,
-    /// The problem's own units.
-    pub units: &'a Scale,
-    pub tolerance: f64,
-    pub watch: &'a Watch,
-    pub threads: Threads,
-    pub shape: &'a Shape,
-    pub form: &'a Form,
-}
 
 /// How one start ended. `Converged` is the method's own claim here, still to be certified.
 pub(crate) struct Run {
@@ -43,14 +28,18 @@ pub(crate) struct Run {
     pub history: Vec<Progress>,
     pub evaluations: Evaluations,
     pub work: u64,
+    /// Whether the method itself has looked around its end for a way down, or has shown that
+    /// there is no feasible point.
+    pub explored: bool,
+}
+
+impl Run {
+    pub fn is_cheap(&self) -> bool {
+        self.work <= CHEAP_WORK
+    }
 }
 
 impl<'a> Context<'a> {
-    /// Whether the form solves the follower's problem at each x.
-    pub fn nests_first(&self) -> bool {
-        matches!(self.form, Form::Nested | Form::Barrier)
-    }
-
     pub fn run(
         &self,
         start: Start,
@@ -68,8 +57,10 @@ impl<'a> Context<'a> {
             }
         };
         if status == Status::Stalled
-            && let Some(best) =
-                track.best.filter(|best| best.infeasibility < end.infeasibility.min(self.tolerance))
+            && let Some(best) = track
+                .best
+                .take()
+                .filter(|best| best.infeasibility < end.infeasibility.min(self.tolerance))
         {
             end = best;
         }
@@ -80,31 +71,8 @@ impl<'a> Context<'a> {
             history: track.history,
             evaluations: meter.evaluations(),
             work: meter.work(),
+            explored: status == Status::Converged && track.explored,
         })
-    }
-
-    pub fn oracle<'o>(&'o self, scale: &'o Scale, meter: &'o Meter) -> Oracle<'o> {
-        Oracle::new(self.model, scale, meter, &self.threads)
-    }
-
-    /// Lets the follower answer at an iterate in the user's units.
-    pub fn respond(
-        &self,
-        iterate: &mut Iterate,
-        scale: &Scale,
-        tolerance: f64,
-        meter: &Meter,
-    ) -> Outcome<Response> {
-        if let Some(plan) = self.shape.plan.as_ref().filter(|_| matches!(self.form, Form::Barrier)) {
-            let (x, w) = iterate.v.split_at_mut(self.model.nx);
-            return Interior::new(self.model, meter, plan).solve(x, w);
-        }
-        let mut scaled = scale.scaled(iterate);
-        let oracle = &mut self.oracle(scale, meter);
-        let response = Follower::new(oracle).answer(oracle, &mut scaled.v, tolerance)?;
-        scale.to_user(&mut scaled);
-        *iterate = scaled;
-        Ok(response)
     }
 
     /// Runs the methods from `start`, and leaves their last point in `end`.
@@ -123,7 +91,7 @@ impl<'a> Context<'a> {
         {
             scale = Cow::Owned(scale.narrowed(model, end.iterate.point(model), meter, threads)?);
         }
-        let mut last_fall = 0.0;
+        let (mut last_fall, mut rescaled) = (0.0, false);
         loop {
             let (mut iterate, before) = (scale.scaled(&end.iterate), end.objective);
             iterate.duals.penalty =
@@ -133,21 +101,37 @@ impl<'a> Context<'a> {
                 self.methods(&mut self.oracle(&scale, meter), &mut iterate, respond, track)?;
             scale.to_user(&mut iterate);
             *end = Ranked { iterate, objective: track.last.0, infeasibility: track.last.1 };
+            let (point, fall) = (end.iterate.point(model), before - end.objective);
             if let Some(status) = status {
-                return Ok(status);
+                // The start may have been a poor place to judge the units from.
+                let failed = matches!(status, Status::Stalled | Status::Infeasible);
+                if !failed || std::mem::replace(&mut rescaled, true) {
+                    return Ok(status);
+                }
+                let here = self.scale.judging(model, point, meter, threads)?;
+                if here.resembles(&scale) {
+                    return Ok(status);
+                }
+                (end.iterate.duals, path) = (Iterate::new(model, point).duals, Some(Path::TIGHT));
+                scale = Cow::Owned(here);
+                continue;
             }
 
-            let (point, fall) = (end.iterate.point(model), before - end.objective);
-            let beyond = |(v, unit): (&f64, &f64)| v.abs() > HORIZON * unit.max(1.0);
-            if point.iter().zip(&self.units.units).any(beyond) {
-                // An objective that levels off has a limit, though no point may reach it.
-                return Ok(if fall < 0.1 * last_fall {
-                    Status::Stalled
-                } else {
-                    Status::Unbounded
-                });
-            }
+            let beyond = |i: usize| {
+                let (way, (low, high)) = (point[i] - model.start[i], model.bounds(i));
+                let open = if way > 0.0 { high } else { low }.is_infinite();
+                open && way.abs() > HORIZON * self.scale.units[i].max(1.0)
+            };
             scale = Cow::Owned(scale.around(model, point, meter, threads)?);
+            if (0..point.len()).any(beyond) {
+                let (oracle, scaled) =
+                    (&mut self.oracle(&scale, meter), scale.scaled(&end.iterate));
+                let found = certificate::residuals(oracle, &scaled, self.tolerance)?.certificate;
+                end.infeasibility = found.infeasibility();
+                // An objective that levels off has a limit, though no point may reach it.
+                let falls = end.infeasibility <= NEARLY_FEASIBLE && !(fall < 0.1 * last_fall);
+                return Ok(if falls { Status::Unbounded } else { Status::Stalled });
+            }
             (end.iterate.duals, path, last_fall) =
                 (Iterate::new(model, point).duals, Some(Path::TIGHT), fall);
         }
@@ -194,12 +178,15 @@ impl<'a> Context<'a> {
                 self.settle_follower(oracle, iterate, finish, track)?
             }
         };
-        if status == Status::Stalled && model.lower.count() == 0 && !self.nests_first() {
-            let before = track.last;
+        let nests = model.lower.count() == 0 || self.shape.plan.is_some();
+        if status == Status::Stalled && nests && !self.nests_first() {
+            let before = (track.last, iterate.clone());
+            iterate.duals =
+                Duals { penalty: Path::TIGHT.penalty, ..Iterate::new(model, &[]).duals };
             match nest(oracle, iterate, track)? {
                 Finish::Solved => return Ok(Some(Status::Converged)),
                 Finish::Escaped => return Ok(None),
-                _ => track.last = before,
+                _ => (track.last, *iterate) = before,
             }
         }
         Ok(Some(status))
@@ -216,7 +203,8 @@ impl<'a> Context<'a> {
         let tolerance = Tolerance::new(self.tolerance);
         let response =
             Follower::new(oracle).answer(oracle, &mut iterate.v, 0.1 * tolerance.feasibility)?;
-        let Residuals { certificate, objective, .. } = certificate::residuals(oracle, iterate, self.tolerance)?;
+        let Residuals { certificate, objective, .. } =
+            certificate::residuals(oracle, iterate, self.tolerance)?;
         let violation = certificate.upper_violation.max(certificate.lower_violation);
         let lower = if response == Response::Solved {
             0.0
@@ -236,34 +224,5 @@ impl<'a> Context<'a> {
             }
             _ => Status::Stalled,
         })
-    }
-
-    /// The certificate of an iterate in the user's units, the objective, and the scale that judged it.
-    pub fn certify(&self, iterate: &Iterate, meter: &Meter) -> Outcome<(Certificate, f64, Scale)> {
-        let scale =
-            self.units.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
-        let (certificate, objective) = certificate::whole(
-            &mut self.oracle(&scale, meter),
-            &scale.scaled(iterate),
-            self.tolerance,
-            self.shape,
-        )?;
-        Ok((certificate, objective, scale))
-    }
-
-    /// What three evaluations tell about an iterate in the user's units, once a budget is spent.
-    pub fn glance(
-        &self,
-        iterate: &Iterate,
-        scale: &Scale,
-        meter: &Meter,
-    ) -> Result<(Certificate, f64), Error> {
-        meter.lift();
-        let glance = certificate::residuals(
-            &mut self.oracle(scale, meter),
-            &scale.scaled(iterate),
-            self.tolerance,
-        );
-        glance.map(|found| (found.certificate, found.objective)).map_err(Halt::into_error)
     }
 }

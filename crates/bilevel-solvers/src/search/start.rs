@@ -15,8 +15,6 @@ const PATHS: [Path; 4] = [
 const REACHES: [f64; 3] = [3.0, 1.0, 10.0];
 /// A box of more units than this is too wide to sample evenly.
 const WIDEST: f64 = 100.0;
-/// How far a restart lies from the end of a run, in units.
-const NUDGE: f64 = 0.02;
 
 /// How the penalty begins.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,18 +44,6 @@ pub(crate) struct Start {
 }
 
 impl Start {
-    /// A start just beside `end`. Nudges `2k` and `2k + 1` go opposite ways.
-    pub fn beside(model: &Model, scale: &Scale, end: &Iterate, nudge: usize) -> Self {
-        let mut random = fastrand::Rng::with_seed(nudge as u64 / 2);
-        let size = if nudge.is_multiple_of(2) { NUDGE } else { -NUDGE };
-        let moved = |(v, unit): (&f64, &f64)| {
-            v + size * unit * (0.5 + random.f64()) * if random.bool() { 1.0 } else { -1.0 }
-        };
-        let mut point: Vec<f64> = end.v.iter().zip(&scale.units).map(moved).collect();
-        model.project(&mut point);
-        Self { iterate: Iterate::new(model, &point), path: Some(Path::TIGHT) }
-    }
-
     /// Start number `index`, from 1.
     pub fn sample(model: &Model, scale: &Scale, index: usize, small: bool) -> Self {
         // Among very many minima, the one nearest to a random point is a poor one.

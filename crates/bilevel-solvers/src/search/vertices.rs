@@ -1,14 +1,15 @@
 //! Starts of the alternating form. Each goes on from the vertices that the last one left.
 
+use super::form;
 use super::run::Run;
 use super::start::{Path, Start, sample_point};
-use super::{ALLOWANCE, COUNTED_MINIMA, STARTS_PER_MINIMUM, Search};
-use crate::knob;
+use super::{ALLOWANCE, CHEAP_WORK, COUNTED_MINIMA, STARTS_PER_MINIMUM, Search};
 use crate::method::alternating::{Alternation, FIRM, Reached, Split};
 use crate::method::track::{Ranked, Track};
 use crate::numerics::budget::{Outcome, settle};
 use crate::numerics::simplex::Vertex;
 use crate::scaled::oracle::Oracle;
+use crate::scaled::scale::{NUDGE, inwards};
 use crate::{Evaluations, Status};
 use bilevel_core::Error;
 
@@ -22,6 +23,8 @@ const PENALTIES: (f64, f64) = (0.1, 10.0);
 const SPREAD: f64 = 2.0;
 /// A minimum is news if it is lower by this share of what the search has gained so far.
 const NEWS: f64 = 0.01;
+/// The search goes on for this many starts after its last news, and this many times the work until then.
+const PATIENCE: usize = 2;
 
 /// Where a start begins. Different kinds end in different places far more often than seeds do.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,17 +60,44 @@ struct Tour<'a> {
     worst: f64,
 }
 
+/// Descends from either side of a minimum while that leads lower. It leaves saddles of a product,
+/// and kinks at which the follower has many multipliers.
+pub(crate) fn look_beside(method: &mut Alternation, oracle: &Oracle) -> Outcome<Reached> {
+    let (model, units) = (oracle.model, &oracle.scale.units);
+    'lower: loop {
+        let (home, value, here) = (method.save(), method.objective(), method.iterate(model));
+        for side in [NUDGE, -NUDGE] {
+            method.respond(&inwards(
+                &here.v[..model.nx],
+                0,
+                |i| model.bounds(i),
+                |i| side * units[i],
+            ))?;
+            match method.close(FIRM, GROWTH, &mut |_, _| Ok(()))? {
+                Reached::Minimum if method.is_below(value) => continue 'lower,
+                Reached::Ray => return Ok(Reached::Ray),
+                _ => method.restore(&home),
+            }
+        }
+        return method.descend();
+    }
+}
+
 impl Tour<'_> {
     /// Goes to the beginning of start number `index`, and returns its first ρ.
     fn begin(&mut self, kind: Kind, index: usize, given: &[f64]) -> Outcome<f64> {
-        let (Self { method, oracle, .. }, mut random) = (&mut *self, fastrand::Rng::with_seed(index as u64));
+        let (Self { method, oracle, .. }, mut random) =
+            (&mut *self, fastrand::Rng::with_seed(index as u64));
         let model = oracle.model;
         let penalty = PENALTIES.0 * (PENALTIES.1 / PENALTIES.0).powf(random.f64());
-        let spread = if matches!(kind, Kind::Weighted | Kind::Shaken) { knob("SPREAD", SPREAD) } else { 0.0 };
-        method.weights.iter_mut().for_each(|weight| *weight = (spread * (2.0 * random.f64() - 1.0)).exp());
+        let spread = if matches!(kind, Kind::Weighted | Kind::Shaken) { SPREAD } else { 0.0 };
+        method
+            .weights
+            .iter_mut()
+            .for_each(|weight| *weight = (spread * (2.0 * random.f64() - 1.0)).exp());
         match kind {
             Kind::Given => method.respond(given).map(|()| FIRM),
-            Kind::Relaxed | Kind::Weighted => method.relax().map(|()| knob("LOOSE", LOOSE)),
+            Kind::Relaxed | Kind::Weighted => method.relax().map(|()| LOOSE),
             Kind::Shaken => {
                 self.best.iter().for_each(|(_, vertices)| self.method.restore(vertices));
                 Ok(penalty)
@@ -76,7 +106,11 @@ impl Tour<'_> {
                 let mut x = sample_point(model, oracle.scale, index);
                 x.truncate(model.nx);
                 for (i, x) in x.iter_mut().enumerate().filter(|_| kind != Kind::Sampled) {
-                    let limit = if kind == Kind::Highest || random.bool() { model.x.high[i] } else { model.x.low[i] };
+                    let limit = if kind == Kind::Highest || random.bool() {
+                        model.x.high[i]
+                    } else {
+                        model.x.low[i]
+                    };
                     *x = if limit.is_finite() { limit } else { *x };
                 }
                 method.respond(&x).map(|()| if kind == Kind::Highest { FIRM } else { penalty })
@@ -88,18 +122,31 @@ impl Tour<'_> {
     fn descend(&mut self, rho: f64, explore: bool, track: &mut Track) -> Outcome<Status> {
         let Self { method, oracle, .. } = self;
         let began = oracle.meter.work();
-        let mut reached = method.close(rho, knob("GROW", GROWTH), &mut |method, rho| method.report(oracle, track, rho, f64::NAN))?;
+        let mut reached = method.close(rho, GROWTH, &mut |method, rho| {
+            method.report(oracle, track, rho, f64::INFINITY)
+        })?;
         if reached == Reached::Minimum && explore {
             method.report(oracle, track, FIRM, 0.0)?;
-            reached = method.explore(((oracle.meter.work() - began) as f64 * knob("EXW", 0.5)).max(knob("EXA", 0.1) * ALLOWANCE as f64) as u64)?;
+            // Half of what a new start would cost, or else what is hardly felt.
+            reached = method.explore(((oracle.meter.work() - began) / 2).max(CHEAP_WORK))?;
         }
-        method.report(oracle, track, FIRM, if reached == Reached::Minimum { 0.0 } else { f64::NAN })?;
+        let best = self.best.as_ref().map_or(f64::INFINITY, |best| best.0);
+        if reached == Reached::Minimum && method.is_below(best) {
+            reached = look_beside(method, oracle)?;
+        }
+        method.report(
+            oracle,
+            track,
+            FIRM,
+            if reached == Reached::Minimum { 0.0 } else { f64::INFINITY },
+        )?;
         Ok(reached.into())
     }
 
     /// Keeps the present minimum if it is the best, and says whether it is news.
     fn note(&mut self) -> bool {
-        let (value, best) = (self.method.objective(), self.best.as_ref().map_or(f64::INFINITY, |best| best.0));
+        let (value, best) =
+            (self.method.objective(), self.best.as_ref().map_or(f64::INFINITY, |best| best.0));
         self.worst = self.worst.max(value);
         if !self.method.is_below(best) {
             return false;
@@ -112,24 +159,40 @@ impl Tour<'_> {
 impl Search<'_> {
     /// Takes `count` starts, or else goes on while they bring news. Says whether any of them
     /// reached a conclusion.
-    pub(super) fn tour(&mut self, split: &Split, first: &Start, count: Option<usize>) -> Result<bool, Error> {
+    pub(super) fn tour(
+        &mut self,
+        split: &Split,
+        first: &Start,
+        count: Option<usize>,
+    ) -> Result<bool, Error> {
         let (context, meter) = (self.context.clone(), self.meter);
-        let (method, oracle) = (Alternation::new(split, meter), context.oracle(self.scale, meter));
+        let (method, oracle) =
+            (Alternation::new(split, meter), context.oracle(context.scale, meter));
         let mut tour = Tour { method, oracle, best: None, worst: f64::NEG_INFINITY };
         let given = (first.path != Some(Path::LOOSE)).then_some((0, Kind::Given));
+
         let seeded = (usize::from(self.resumed)..).map(|index| (index, Kind::of(index)));
         // The start that last brought news, and the work until then.
         let mut news = (0, 0);
         for (index, kind) in given.into_iter().chain(seeded) {
-            let minima = self.certified.as_ref().map_or(COUNTED_MINIMA, |best| self.minima(best.0).len().min(COUNTED_MINIMA));
+            let minima = self
+                .certified
+                .as_ref()
+                .map_or(COUNTED_MINIMA, |best| self.minima(best.run).len().min(COUNTED_MINIMA));
             let idle = index - news.0;
-            let spent = meter.work() as f64 > knob("ALLOW_A", 1.0) * ALLOWANCE as f64 + knob("ALLOW_B", 2.0) * news.1 as f64;
-            let enough = count.map_or(idle > STARTS_PER_MINIMUM * minima || (idle > knob("IDLE", 2.0) as usize && spent), |count| index >= count);
+            let spent = meter.work() > ALLOWANCE + PATIENCE as u64 * news.1;
+            let enough = count.map_or(
+                idle > STARTS_PER_MINIMUM * minima || (idle > PATIENCE && spent),
+                |count| index >= count,
+            );
             if enough || self.halted.is_some() {
                 break;
             }
+            if kind == Kind::Relaxed && count == Some(1) && self.began_at_solution() {
+                break;
+            }
             let mut track = Track::new(context.watch, index, Evaluations::default());
-            let explore = !(self.resumed && index == 0);
+            let (explore, before) = (kind != Kind::Given, meter.work());
             let outcome = settle((|| match tour.method.prepare()? {
                 Some(status) => Ok(status),
                 None => {
@@ -137,16 +200,28 @@ impl Search<'_> {
                     tour.descend(rho, explore, &mut track)
                 }
             })())?;
-            let (iterate, objective) = (tour.method.iterate(context.model), tour.method.objective());
+            let (iterate, objective) =
+                (tour.method.iterate(context.model), tour.method.objective());
             let here = Ranked { iterate, objective, infeasibility: track.last.1 };
-            let (status, end) = outcome.map_or_else(|halt| (halt, track.best), |status| (status, None));
+            let (status, end) =
+                outcome.map_or_else(|halt| (halt, track.best), |status| (status, None));
             if status == Status::Converged && tour.note() {
                 news = (index, meter.work());
             }
-            if knob("V", 0.0) > 0.0 { eprintln!("start {index} {kind:?} {status:?} {objective:.6} work {:.1e} {:?}", meter.work() as f64, crate::COUNTS); }
             let (evaluations, work) = Default::default();
-            let mut run = Run { end: end.unwrap_or(here), status, start: index, history: track.history, evaluations, work };
+            let mut run = Run {
+                end: end.unwrap_or(here),
+                status,
+                start: index,
+                history: track.history,
+                evaluations,
+                work,
+                explored: true,
+            };
             self.book(&mut run);
+            run.work = meter.work() - before;
+            // Small problems can afford the general search too.
+            run.explored = status != Status::Converged || !form::is_tiny(context.model);
             self.absorb(vec![run])?;
             if matches!(status, Status::Infeasible | Status::FollowerUnbounded) {
                 return Ok(true);

@@ -1,123 +1,201 @@
 //! What becomes of a run that claims to have converged.
 
-use super::{CHEAP_WORK, Search};
-use crate::Status;
+use super::Search;
+use super::descent::{Home, Lookout};
+use super::form::{self, Form};
+use crate::method::track::Ranked;
 use crate::numerics::budget::{Outcome, settle};
+use crate::scaled::scale::Scale;
 use crate::search::start::Start;
+use crate::{Certificate, Descent, Status};
 use bilevel_core::Error;
 
-/// The most restarts of one run from beside its end.
-const MAX_NUDGES: usize = 16;
-/// A point that fails its certificate is refined in the certificate's own scale, with these
-/// factors on the tolerance in turn.
-const REFINEMENTS: [f64; 2] = [1.0, 0.1];
+/// The most times that one run is taken further down.
+const MAX_DESCENTS: usize = 16;
+/// How often a point that fails its certificate is refined, in the certificate's own scale.
+const REFINEMENTS: usize = 3;
+/// The least factor on the tolerance for that, which leaves a little room above rounding.
+const TIGHTEST: f64 = 1e-4;
+
+/// A run whose certificate holds, and the scale that judged it.
+pub(super) struct Certified {
+    pub run: usize,
+    pub certificate: Certificate,
+    pub scale: Scale,
+}
 
 impl Search<'_> {
-    /// Certifies the best claim that holds up among the runs from `first` on.
+    /// Examines the claims of the runs from `first` on: those that would be the best, and any new
+    /// value that is cheap to examine.
     pub(super) fn vet(&mut self, first: usize) -> Result<(), Error> {
         let mut claims: Vec<usize> = (first..self.runs.len())
             .filter(|&i| self.runs[i].status == Status::Converged)
             .collect();
-        claims.iter().try_for_each(|&index| self.descend_further(index))?;
         claims.sort_by(|&a, &b| self.runs[a].end.objective.total_cmp(&self.runs[b].end.objective));
         for index in claims {
-            if self.halted != Some(Status::Stopped)
-                && self.beats_certified(self.runs[index].end.objective)
-                && let Err(status) = settle(self.certify(index))?
-            {
-                self.runs[index].status = status;
-                self.halted.get_or_insert(status);
+            let (arrival, cheap) = (
+                self.runs[index].end.objective,
+                self.runs[index].is_cheap() && form::is_tiny(self.context.model),
+            );
+            let same =
+                |(value, _): &&(f64, usize)| (value - arrival).abs() <= self.resolution(arrival);
+            if let Some(&(_, earlier)) = self.explored.iter().find(same) {
+                self.runs[index].end = self.runs[earlier].end.clone();
+            } else if (cheap || self.beats_certified(arrival)) && self.examine(index, cheap)? {
+                self.explored.push((arrival, index));
             }
+        }
+        Ok(())
+    }
+
+    /// Looks around the best run, if that was put off in case a later one would be better.
+    pub(super) fn vet_best(&mut self) -> Result<(), Error> {
+        let unexplored = |best: &mut Certified| best.certificate.descent == Descent::NotSought;
+        if let Some(best) = self.certified.take_if(unexplored) {
+            self.conclude_on(best.run, Some(best), true)?;
         }
         Ok(())
     }
 
     /// Objectives closer than this count as one value.
     pub(super) fn resolution(&self, objective: f64) -> f64 {
-        let unit = self.scale.upper[0].recip();
-        let size = objective.abs().clamp(1e-3 * unit, unit);
-        1e3 * self.context.tolerance.min(1e-6) * size + 4.0 * f64::EPSILON * objective.abs()
+        let scale = self.certified.as_ref().map_or(self.context.scale, |best| &best.scale);
+        self.context.resolution(scale, objective)
     }
 
     fn beats_certified(&self, objective: f64) -> bool {
-        self.certified.as_ref().is_none_or(|(best, _)| {
-            objective < self.runs[*best].end.objective - self.resolution(objective)
+        self.certified.as_ref().is_none_or(|best| {
+            objective < self.runs[best.run].end.objective - self.resolution(objective)
         })
     }
 
-    /// Restarts a run from either side of its end, while that is cheap and leads lower.
-    ///
-    /// First-order conditions also hold at maxima and saddles, and where the follower has many
-    /// multipliers they hold for some of them even if the leader could gain by leaving.
-    fn descend_further(&mut self, index: usize) -> Result<(), Error> {
-        let (arrival, resolution) =
-            (self.runs[index].end.objective, self.resolution(self.runs[index].end.objective));
-        if self.runs[index].work > CHEAP_WORK || self.runs[index].work == 0 || (self.resumed && index == 0) {
-            return Ok(());
-        }
-        if let Some(&(_, earlier)) =
-            self.explored.iter().find(|(value, _)| (value - arrival).abs() <= resolution)
-        {
-            if self.runs[earlier].end.objective < arrival - resolution {
-                self.runs[index].end = self.runs[earlier].end.clone();
-            }
-            return Ok(());
-        }
-        self.explored.push((arrival, index));
-        let (mut nudge, mut misses) = (0, 0);
-        while misses < 2 && nudge < MAX_NUDGES && self.halted.is_none() {
-            let start =
-                Start::beside(self.context.model, self.scale, &self.runs[index].end.iterate, nudge);
-            let meter = self.meter.share(2).capped(500 + 5 * self.runs[index].evaluations.total());
-            let run = self.run(start, self.runs[index].start, self.scale, meter)?;
-            // What is left of the evaluations is better spent on the certificate.
-            self.halted.take_if(|status| *status == Status::EvaluationLimit);
-            if run.status == Status::Converged
-                && run.end.objective < self.runs[index].end.objective - resolution
-            {
-                (self.runs[index].end, nudge, misses) = (run.end, nudge / 2 * 2 + 2, 0);
-            } else {
-                (nudge, misses) = (nudge + 1, misses + 1);
-            }
-        }
-        Ok(())
+    /// Certifies run `index`, and if it may `look`, takes it down while a way is found. Says
+    /// whether its claim stands.
+    pub(super) fn examine(&mut self, index: usize, look: bool) -> Result<bool, Error> {
+        self.conclude_on(index, None, look)
     }
 
-    /// Makes run `index` the certified one, or takes its claim away.
-    fn certify(&mut self, index: usize) -> Outcome<()> {
-        let mut refinements = REFINEMENTS.into_iter();
-        loop {
+    fn conclude_on(
+        &mut self,
+        index: usize,
+        mut known: Option<Certified>,
+        look: bool,
+    ) -> Result<bool, Error> {
+        for _ in 0..MAX_DESCENTS {
+            let certified = match known.take() {
+                Some(known) => Ok(Some(known)),
+                None if self.halted == Some(Status::Stopped) => return Ok(false),
+                None => settle(self.certify(index))?,
+            };
+            let mut certified = match certified {
+                Ok(Some(certified)) => certified,
+                Ok(None) => return Ok(false),
+                Err(status) => {
+                    self.runs[index].status = status;
+                    self.halted.get_or_insert(status);
+                    return Ok(false);
+                }
+            };
+            if look {
+                certified.certificate.descent = self.look(&certified)?;
+            }
+            if certified.certificate.descent != Descent::Found {
+                if self.beats_certified(self.runs[index].end.objective) {
+                    self.certified = Some(certified);
+                }
+                return Ok(true);
+            } else if self.runs[index].status == Status::Unbounded {
+                self.halted.get_or_insert(Status::Unbounded);
+                return Ok(false);
+            }
+        }
+        self.runs[index].status = Status::Stalled;
+        Ok(false)
+    }
+
+    /// Looks around the end of a run, and moves that to any lower point.
+    fn look(&mut self, certified: &Certified) -> Result<Descent, Error> {
+        let run = &mut self.runs[certified.run];
+        if self.halted == Some(Status::Stopped) {
+            return Ok(Descent::OutOfWork);
+        } else if run.explored && matches!(self.context.form, Form::Alternating(_)) {
+            return Ok(Descent::NoneFound);
+        }
+        let cost = (run.evaluations.total(), run.work);
+        let home = Home {
+            point: &run.end,
+            scale: &certified.scale,
+            start: run.start,
+            cost,
+            explored: run.explored,
+        };
+        let (context, meter, history) = (&self.context, self.meter, &mut self.history);
+        match settle(Lookout { context, home, meter, history }.look())? {
+            Ok((descent, lower)) => {
+                lower
+                    .into_iter()
+                    .for_each(|lower| ((run.end, run.status), run.explored) = (lower, false));
+                Ok(descent)
+            }
+            Err(status) => {
+                self.halted =
+                    self.halted.or(Some(status).filter(|&status| status == Status::Stopped));
+                Ok(Descent::OutOfWork)
+            }
+        }
+    }
+
+    /// The certificate of run `index` if it holds, perhaps after refinement. If not, the run
+    /// loses its claim.
+    fn certify(&mut self, index: usize) -> Outcome<Option<Certified>> {
+        let (tolerance, mut factor, mut finer) = (self.context.tolerance, 1.0_f64, false);
+        let mut ends = vec![self.runs[index].end.clone()];
+        for refinement in 0.. {
             let (certificate, objective, scale) =
                 self.context.certify(&self.runs[index].end.iterate, self.meter)?;
             self.runs[index].end.objective = objective;
-            if certificate.holds() {
-                if self.beats_certified(objective) {
-                    self.certified = Some((index, certificate));
-                }
-                return Ok(());
-            }
-            let convex = !certificate.negative_curvature;
-            self.runs[index].status =
-                if convex { Status::Stalled } else { Status::FollowerNotConvex };
-            let Some(factor) = refinements.next().filter(|_| convex) else { return Ok(()) };
 
-            let (start, tolerance) = (
-                Start { iterate: self.runs[index].end.iterate.clone(), path: None },
-                self.context.tolerance,
-            );
+            self.runs[index].status = match certificate.negative_curvature {
+                _ if certificate.holds() => Status::Converged,
+                true => Status::FollowerNotConvex,
+                false => Status::Stalled,
+            };
+            if certificate.holds() {
+                return Ok(Some(Certified { run: index, certificate, scale }));
+            }
+            if certificate.negative_curvature || certificate.wrong_slope.is_some() {
+                return Ok(None);
+            }
+            finer |= !scale.resembles(self.context.scale);
+            if refinement == REFINEMENTS {
+                break;
+            } else if refinement > 0 || scale.units == self.context.scale.units {
+                // A method has one scale for all entries, and the certificate has one for each.
+                factor = (0.3 * factor / certificate.excess().max(1.0)).max(TIGHTEST);
+            }
+            let start = Start { iterate: self.runs[index].end.iterate.clone(), path: None };
             self.context.tolerance *= factor;
-            let run = self.run(
-                start,
-                self.runs[index].start,
-                &scale,
-                self.meter.share(1).capped(self.patience()),
-            );
+            let meter = self.meter.share(1).capped(self.patience());
+            let run = self.run(start, self.runs[index].start, &scale, meter);
             self.context.tolerance = tolerance;
             let run = run?;
-            if run.status != Status::Converged {
-                return Ok(());
+            if !matches!(run.status, Status::Converged | Status::Stalled)
+                || run.end.infeasibility > tolerance.sqrt()
+            {
+                break;
             }
-            (self.runs[index].end, self.runs[index].status) = (run.end, run.status);
+            ends.push(run.end.clone());
+            self.runs[index].end = run.end;
         }
+        for end in ends.into_iter().rev().filter(|_| finer && !self.context.shape.plain) {
+            let (certificate, objective, scale) =
+                self.context.certify_degenerate(&end.iterate, self.meter)?;
+            if certificate.holds() {
+                (self.runs[index].end, self.runs[index].status) =
+                    (Ranked { objective, ..end }, Status::Converged);
+                return Ok(Some(Certified { run: index, certificate, scale }));
+            }
+        }
+        Ok(None)
     }
 }

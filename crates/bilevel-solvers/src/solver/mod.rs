@@ -4,14 +4,14 @@ mod questions;
 
 use crate::Solution;
 use crate::certificate::Tolerance;
+
 use crate::numerics::budget::Meter;
 use crate::scaled::iterate::Iterate;
-use crate::scaled::scale::Scale;
+
 use crate::scaled::settings::{Settings, require, settings_methods};
 use crate::search::Search;
-use crate::search::form::Form;
-use crate::follower::shape::Shape;
-use crate::search::run::Context;
+
+use crate::search::context::Survey;
 use crate::search::start::{Path, Start};
 use bilevel_core::internal::{Model, Threads};
 use bilevel_core::{Error, Problem};
@@ -103,15 +103,13 @@ impl Solver {
         let (model, meter, threads) = self.prepare(problem)?;
         let (mut first, count) = self.first_start(&model)?;
         let watch = self.settings.watch.begin();
-        let [units, scale] = Scale::or_identity(&model, &meter, &threads)?;
-        if scale.margin > 0.0 {
+        let survey = Survey::of(&model, &meter, &threads)?;
+        if survey.scale.margin > 0.0 {
             // A loose penalty would push y onto the bounds, where some function is singular.
             first.path = first.path.and(Some(Path::TIGHT));
         }
-        let shape = &Shape::of(&model)?;
- let form = &Form::of(&model, shape, units.margin > 0.0)?;
-        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &watch, threads, shape, form };
-        let solution = Search::solve(context, &scale, &meter, first, count)?;
+        let context = survey.context(&model, self.tolerance, &watch, threads);
+        let solution = Search::solve(context, &meter, first, count)?;
         let solution =
             Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
         watch.print(&solution);

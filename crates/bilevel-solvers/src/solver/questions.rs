@@ -1,17 +1,16 @@
 //! The entry points for questions about a given point or a model.
 
 use super::Solver;
-use crate::analysis::{best_certificate, certified_response, check, leader_term};
-use crate::numerics::budget::settle;
+use crate::analysis::{certified_response, check, is_followers, leader_term, outside};
+
+use crate::numerics::budget::{Meter, settle};
 use crate::report::progress::Watch;
 use crate::scaled::iterate::{Iterate, lower_objective};
-use crate::scaled::scale::Scale;
-use crate::search::form::Form;
-use crate::follower::shape::Shape;
-use crate::search::run::Context;
+
+use crate::search::context::Survey;
 use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
 use bilevel_core::internal::{Evaluator, Level, Model, Wrt, pessimistic};
-use bilevel_core::{Error, Part, Problem};
+use bilevel_core::{Error, Problem};
 
 impl Solver {
     /// Solves the follower's problem at `x`, from the y of [`Self::start`] if one is given.
@@ -37,12 +36,10 @@ impl Solver {
         let leader_term = leader_term(&model, x);
         (model.x.low, model.x.high) = (x.to_vec(), x.to_vec());
         model.check_finite(&model.start)?;
-        let ([units, scale], unwatched) =
-            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
-        let (shape, form) = (&Shape::of(&model)?, &Form::Tangent);
-        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &unwatched, threads: threads.clone(), shape, form };
+        let (survey, unwatched) = (Survey::of(&model, &meter, &threads)?, Watch::default());
+        let context = survey.context(&model, self.tolerance, &unwatched, threads.clone());
         let mut iterate = Iterate::new(&model, &model.start);
-        let status = settle(certified_response(&context, &mut iterate, scale, &meter))?;
+        let status = settle(certified_response(&context, &mut iterate, &meter))?;
 
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
         let mut upper = Evaluator::new(&model, Level::Upper, threads);
@@ -78,14 +75,11 @@ impl Solver {
         Model::check_sizes(problem)?;
         let (model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
         let given = model.join(x, y)?;
-        let ([units, scale], unwatched) =
-            (Scale::or_identity(&model, &meter, &threads)?, Watch::default());
-        let shape = &Shape::of(&model)?;
- let form = &Form::of(&model, shape, units.margin > 0.0)?;
-        let context = Context { model: &model, units: &units, tolerance: self.tolerance, watch: &unwatched, threads, shape, form };
-        match settle(best_certificate(&context, &given, &scale, &meter))? {
+        let (survey, unwatched) = (Survey::of(&model, &meter, &threads)?, Watch::default());
+        let context = survey.context(&model, self.tolerance, &unwatched, threads);
+        match settle(outside::certificate(&context, &given, &meter))? {
             Ok(certificate) => Ok(certificate),
-            Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &scale, &meter)?.0),
+            Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &survey.scale, &meter)?.0),
         }
     }
 
@@ -114,13 +108,11 @@ impl Solver {
         Model::check_sizes(problem)?;
         let (x, y) = (&solution.x[..], &solution.y[..]);
         let solver = Solver { resumed: None, ..self.clone() }.start(x, y);
-        let constant = leader_term(&solver.prepare(problem)?.0, x);
-        let opposite = pessimistic(problem, x);
-        let worst = solver.solve(&opposite)?;
-        let local = solver
-            .sample(&opposite, &[Level::Upper])?
-            .iter()
-            .any(|finding| finding.fault == Fault::NotConvex);
+        let (model, meter, _) = solver.prepare(problem)?;
+        let (constant, opposite) = (leader_term(&model, x), pessimistic(problem, x));
+        let worst = solver.within(&meter).solve(&opposite)?;
+        let (findings, finished) = solver.within(&meter).sample(&opposite, &[Level::Upper])?;
+        let local = !finished || findings.iter().any(|finding| finding.fault == Fault::NotConvex);
         Ok(WorstCase {
             y: worst.y,
             objective: constant - worst.objective,
@@ -144,17 +136,31 @@ impl Solver {
     /// ```
     ///
     /// # Errors
-    /// As [`Self::solve`].
+    /// As [`Self::solve`], or the time limit passed before anything was found.
     pub fn check(&self, problem: &Problem) -> Result<Vec<Finding>, Error> {
-        let mut findings = self.sample(problem, &[Level::Upper, Level::Lower, Level::Weights])?;
-        let follower =
-            |part| matches!(part, Part::Lower | Part::LowerConstraints | Part::LowerEqualities);
-        findings.retain(|finding| finding.fault != Fault::NotConvex || follower(finding.part));
-        Ok(findings)
+        let (mut findings, finished) =
+            self.sample(problem, &[Level::Upper, Level::Lower, Level::Weights])?;
+        findings.retain(|finding| finding.fault != Fault::NotConvex || is_followers(finding.part));
+        match self.settings.time_limit {
+            Some(limit) if !finished && findings.is_empty() => {
+                Err(Error::OutOfTime { method: "check", limit })
+            }
+            _ => Ok(findings),
+        }
     }
 
-    fn sample(&self, problem: &Problem, levels: &[Level]) -> Result<Vec<Finding>, Error> {
-        let (model, meter, threads) = self.prepare(problem)?;
-        check::sample(&model, &meter, &threads, levels)
+    /// These settings, with the time that is left on `meter`.
+    fn within(&self, meter: &Meter) -> Self {
+        let mut solver = self.clone();
+        solver.settings.time_limit = meter.time_left();
+        solver
+    }
+
+    /// What sampling these `levels` finds, and whether it finished in time.
+    fn sample(&self, problem: &Problem, levels: &[Level]) -> Result<(Vec<Finding>, bool), Error> {
+        let (model, meter, threads) = self.clone().max_evaluations(u64::MAX).prepare(problem)?;
+        let mut findings = Vec::new();
+        let finished = settle(check::sample(&model, &meter, &threads, levels, &mut findings))?;
+        Ok((findings, finished.is_ok()))
     }
 }

@@ -10,10 +10,11 @@ mod step;
 mod system;
 mod units;
 
-use super::{HORIZON, Response};
+use super::{FENCE, HORIZON, Response};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::saddle::{Blocks, Layout};
 use crate::numerics::vector::{dot, max_abs};
+use crate::scaled::scale::Scale;
 use bilevel_core::internal::{Degree, Model, Sparse};
 use std::sync::Arc;
 pub(crate) use system::{State, System};
@@ -44,7 +45,8 @@ impl Plan {
     pub fn new(model: &Model, sparse: &Sparse, degrees: &[Degree]) -> Option<Self> {
         let mut blocks = Blocks::default();
         system::arrange(model, sparse, &mut blocks);
-        let curved: Vec<bool> = degrees[1..].iter().map(|&degree| degree != Degree::Linear).collect();
+        let curved: Vec<bool> =
+            degrees[1..].iter().map(|&degree| degree != Degree::Linear).collect();
         let affine = degrees[0] <= Degree::Quadratic && !curved.contains(&true);
         Some(Self { layout: Layout::new(&blocks)?, affine, curved })
     }
@@ -68,10 +70,24 @@ pub(crate) struct Interior<'a> {
 }
 
 impl<'a> Interior<'a> {
-    pub fn new(model: &'a Model<'a>, meter: &'a Meter, plan: &'a Plan) -> Self {
+    pub fn new(model: &'a Model<'a>, meter: &'a Meter, plan: &'a Plan, scale: &Scale) -> Self {
+        let units = Units::new(&scale.units[model.nx..]);
         let system = System::new(model, meter, &plan.layout);
-        let (state, units, drift, concave, first_length, slopes, step, trial, buffers) = Default::default();
-        Self { system, state, units, plan, drift, concave, first_length, slopes, step, trial, buffers }
+        let (state, drift, concave, first_length, slopes, step, trial, buffers) =
+            Default::default();
+        Self {
+            system,
+            state,
+            units,
+            plan,
+            drift,
+            concave,
+            first_length,
+            slopes,
+            step,
+            trial,
+            buffers,
+        }
     }
 
     /// The mean of `p q`.
@@ -96,7 +112,6 @@ impl<'a> Interior<'a> {
                 break;
             }
             let error = self.error();
-            if crate::knob("V", 0.0) > 1.0 { eprintln!("ipm mu {:.1e} err {error:.1e} feas {:.1e} len {:.1e} val {:.1e}", self.mu() / self.units.value, self.infeasibility(), self.units.length, self.units.value); }
             if error < least || least > ACCEPTABLE {
                 self.snap(w);
             }
@@ -131,7 +146,13 @@ impl<'a> Interior<'a> {
         self.system.gradient(&[]).clone_into(&mut self.slopes);
         self.system.gradient(multipliers);
         // An answer at the origin has no length of its own.
-        let length = self.units.measure(y).max(1e-3 * self.first_length);
+        let length = self.units.extent(y).max(1e-3 * self.first_length);
+        // A few entries that run away must not excuse the errors of the others.
+        let length = if length > FENCE * self.first_length {
+            length.min(self.units.median_extent(y)).max(FENCE * self.first_length)
+        } else {
+            length
+        };
         self.read()?;
         self.units.resize(&self.system, length, &self.slopes);
         Some(())
@@ -151,9 +172,11 @@ impl<'a> Interior<'a> {
     fn error(&self) -> f64 {
         let (State { p, q, .. }, value) = (&self.state, self.units.value);
         let slopes = self.slopes.iter().zip(&self.system.residual).zip(&self.units.sizes);
-        let slopes = slopes.map(|((slope, residual), size)| residual / (value / size + slope.abs()));
+        let slopes =
+            slopes.map(|((slope, residual), size)| residual / (value / size + slope.abs()));
         let sizes = self.system.pairs.iter().map(|pair| self.size(pair.index));
-        let pairs = sizes.zip(p.iter().zip(q)).map(|(size, (p, q))| (p / size).min(q * size / value));
+        let pairs =
+            sizes.zip(p.iter().zip(q)).map(|(size, (p, q))| (p / size).min(q * size / value));
         max_abs([self.infeasibility(), max_abs(slopes), max_abs(pairs)])
     }
 
@@ -172,12 +195,14 @@ impl<'a> Interior<'a> {
     fn diverges(&mut self) -> Option<Response> {
         let (model, feasible) = (self.system.model, self.infeasibility() <= ACCEPTABLE);
         if feasible {
-            return (self.units.length > HORIZON * self.first_length).then_some(Response::Unbounded);
+            return (self.units.extent(&self.state.w[..model.ny]) > HORIZON * self.first_length)
+                .then_some(Response::Unbounded);
         }
         // Convex rows lie above their tangents, so `λ · g` is at least this throughout the box.
         let (y, multipliers) = self.state.w.split_at(model.ny);
         let mut least = dot(multipliers, &self.system.evaluator.values()[1..]);
-        let noise: f64 = (model.ny..self.state.w.len()).map(|k| self.state.w[k].abs() / self.size(k)).sum();
+        let noise: f64 =
+            (model.ny..self.state.w.len()).map(|k| self.state.w[k].abs() / self.size(k)).sum();
         let gradient = self.system.gradient(multipliers);
         for (j, (total, own)) in gradient.iter().zip(&self.slopes).enumerate() {
             let ((low, high), slope) = (model.bounds(model.nx + j), total - own);

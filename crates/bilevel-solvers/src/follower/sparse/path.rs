@@ -35,7 +35,7 @@ impl Interior<'_> {
         }
         for _ in 0..iterations {
             match self.read().map_or(Ok(None), |()| self.iterate(x, mu))? {
-                Some(change) if change <= crate::knob("CENTRAL", CENTRAL) => return Ok(true),
+                Some(change) if change <= CENTRAL => return Ok(true),
                 Some(_) => {}
                 None => break,
             }
@@ -49,11 +49,11 @@ impl Interior<'_> {
     /// corner smoothly, where the tangent itself would cross a bound.
     pub fn predict(&mut self, home: &State, change: &[f64]) {
         self.state.clone_from(home);
-        if crate::knob("PRED", 1.0) == 0.0 { return; }
         self.state.w.iter_mut().zip(change).for_each(|(w, change)| *w += change);
         for (k, pair) in self.system.pairs.iter().enumerate() {
             let (p, q) = (home.p[k], home.q[k]);
-            let (dp, rate) = (-pair.sign * change[pair.index], crate::knob("RATE", 1.0) * self.size(pair.index).powi(2) / self.units.value);
+            let (dp, rate) =
+                (-pair.sign * change[pair.index], self.size(pair.index).powi(2) / self.units.value);
             let half = 0.5 * (p + dp - rate * (q - q * dp / p));
             let larger = half.abs() + (half * half + rate * p * q).sqrt();
             let moved = if half > 0.0 { larger } else { rate * p * q / larger };
@@ -65,6 +65,8 @@ impl Interior<'_> {
     /// Replaces `gradient` by the adjoint at the present state, to this relative `accuracy`.
     pub fn adjoint(&mut self, gradient: &mut [f64], accuracy: f64) -> Option<()> {
         self.read()?;
+        // A branch in a closure may have changed the pattern since the last factor.
+        (self.system.saddle.is_factorised() || self.factorise()).then_some(())?;
         self.system.weigh(&self.state);
         let size = max_abs(gradient.iter().enumerate().map(|(k, g)| g * self.size(k)));
         self.system.solve(gradient, true, Some((&self.units.sizes, accuracy * size)));

@@ -4,6 +4,7 @@ use super::{Interior, State};
 use crate::numerics::budget::Outcome;
 use crate::numerics::saddle::Blocks;
 use crate::numerics::vector::{max_abs, median, refill};
+use crate::scaled::scale::WIDE;
 
 /// The damping of the projection onto the rows, which may be dependent.
 const DAMPING: f64 = 1e-8;
@@ -14,6 +15,7 @@ impl Interior<'_> {
     /// Builds the first point around `guess`, and says whether the functions are finite there.
     pub fn start(&mut self, x: &[f64], guess: &[f64]) -> Outcome<bool> {
         let model = self.system.model;
+        self.units.anchor(guess);
         let Some(shift) = self.projection(x, guess)? else { return Ok(false) };
         self.first_length = self.length(guess, &shift);
         let inside = |j: usize| {
@@ -39,7 +41,8 @@ impl Interior<'_> {
         let Some(()) = system.read() else { return Ok(None) };
         self.units.balance(system);
         self.units.set(1.0, 1.0);
-        let (mut diagonal, first) = (Vec::from_iter(self.units.diagonal(1.0, 1.0)), system.blocks.columns);
+        let (mut diagonal, first) =
+            (Vec::from_iter(self.units.diagonal(1.0, 1.0)), system.blocks.columns);
         diagonal[first + rows.inequalities..].iter_mut().for_each(|q| *q *= DAMPING);
         system.fixed.iter().for_each(|&j| diagonal[j] /= DAMPING);
         let mut shift = vec![0.0; diagonal.len()];
@@ -62,8 +65,11 @@ impl Interior<'_> {
             None => (guess[pair.index] - pair.limit).abs() / units.columns[pair.index],
             Some(row) => system.evaluator.values()[1 + row].abs() / units.rows[row],
         });
-        let length = units.measure(shift).max(units.measure(guess));
-        if length.is_normal() { length } else { median(&mut rooms.collect()).unwrap_or(1.0) }
+        let (length, given) = (units.measure(shift).max(units.extent(guess)), units.given_length());
+        if length * WIDE > given {
+            return length;
+        }
+        median(&mut rooms.collect()).unwrap_or(given).clamp(given / WIDE, given)
     }
 
     /// Gives the recorded `y` its slacks and multipliers.
@@ -73,8 +79,9 @@ impl Interior<'_> {
         self.state.w.resize(ny + self.system.model.lower.count(), 0.0);
         let Some(()) = self.renew() else { return Ok(false) };
         // Multipliers that start too small hold the steps back, and large ones cost little.
-        let steepest = max_abs(self.slopes.iter().zip(&self.units.columns).map(|(g, unit)| g * unit));
-        let mu = (steepest * length).max(self.units.value) * crate::knob("MU0", 1.0);
+        let steepest =
+            max_abs(self.slopes.iter().zip(&self.units.columns).map(|(g, unit)| g * unit));
+        let mu = (steepest * length).max(self.units.value);
         let State { w, p, q } = &mut self.state;
         [&mut *p, q].into_iter().for_each(Vec::clear);
         for pair in &self.system.pairs {

@@ -1,28 +1,50 @@
 //! One iteration: Mehrotra's predictor and corrector, and a step that the model still describes.
 
 use super::{ACCEPTABLE, EXACT, Interior, State};
+use crate::follower::FENCE;
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{dot, max_abs, refill};
 
-/// The diagonal that makes every pivot nonzero, in the problem's units. It acts as a proximal term
-/// around the present point, so it does not move the solution. It grows if a pivot still vanishes.
-const DAMPINGS: [f64; 3] = [1.0, 1e2, 1e4];
+/// The diagonal that makes every pivot nonzero, on the columns and the rows, in the problem's units.
+/// It acts as a proximal term around the present point, so it does not move the solution. It grows
+/// if a pivot still vanishes.
+const DAMPING: (f64, f64) = (1e-10, 1e-13);
 /// The most corrections of a step. Each takes a solve, which costs far less than a factorisation.
 const CORRECTIONS: usize = 3;
 /// The share of the way to the boundary that a step may always take.
 const INSIDE: f64 = 0.99;
+/// Within this factor of its goal, μ need not wait for the curvature.
+const NEAR: f64 = 30.0;
 /// The most trials of one step.
 const TRIALS: usize = 30;
 
 impl Interior<'_> {
+    pub(super) fn factorise(&mut self) -> bool {
+        let (system, units, w) = (&mut self.system, &self.units, &self.state.w);
+        let (ny, first) = (system.model.ny, system.blocks.columns);
+        // Damping must not hold back what grows without limit: an unbounded y, or the multiplier of a
+        // curved row that has none at the end.
+        let grown = |k: usize| {
+            let value = match k.checked_sub(first) {
+                Some(row) if self.plan.curved.get(row) == Some(&true) => w[ny + row],
+                None if k < ny => units.way(k, w[k]) / FENCE,
+                _ => 0.0,
+            };
+            (value / units.sizes[k]).powi(2).max(1.0)
+        };
+        [1.0, 1e2, 1e4].iter().any(|factor| {
+            let damping = units.diagonal(factor * DAMPING.0, factor * DAMPING.1);
+            system
+                .factorise(&self.state, damping.enumerate().map(|(k, damping)| damping / grown(k)))
+        })
+    }
+
     /// Steps towards the path at a μ of at least `floor`. Returns by what share Newton's step for
     /// that floor changes the pairs, or `None` if there is no step.
     pub(super) fn iterate(&mut self, x: &[f64], floor: f64) -> Outcome<Option<f64>> {
-        let (system, units) = (&mut self.system, &self.units);
-        if !DAMPINGS.iter().any(|&share| system.factorise(&self.state, units.diagonal(share * crate::knob("DAMP", 1e-10), share * crate::knob("DAMPR", 1e-13)))) {
+        if !self.factorise() {
             return Ok(None);
         }
-        crate::count(0);
         let (mu, pairs) = (self.mu(), self.state.p.len());
         self.aim(floor, 0.0, floor > 0.0 && mu < 2.0 * floor);
         std::mem::swap(&mut self.step, &mut self.trial);
@@ -34,11 +56,20 @@ impl Interior<'_> {
         let ratio = after.sum::<f64>() / (mu * pairs as f64);
         // Where curvature keeps the point off the path, μ waits: it may not fall far below what each
         // pair's share of that gain is. Pairs that close too early are slow to open again.
-        let strayed = (0..step.w.len()).map(|k| step.w[k] * (self.system.residual[k] - mu * self.drift[k]));
-        let waiting = if self.plan.affine { 0.0 } else { strayed.sum::<f64>().abs() / pairs as f64 };
-        let target = if pairs == 0 { 0.0 } else { floor.max(mu * ratio.min(1.0).powf(crate::knob("POW", 3.0))).max(waiting.min(mu)) };
+        let strayed =
+            (0..step.w.len()).map(|k| step.w[k] * (self.system.residual[k] - mu * self.drift[k]));
+        let waiting = if self.plan.affine || mu < NEAR * floor {
+            0.0
+        } else {
+            strayed.sum::<f64>().abs() / pairs as f64
+        };
+        let target = if pairs == 0 {
+            0.0
+        } else {
+            floor.max(mu * ratio.min(1.0).powi(3)).max(waiting.min(mu))
+        };
 
-        for correction in 0..crate::knob("CORR", CORRECTIONS as f64) as usize {
+        for correction in 0..CORRECTIONS {
             self.aim(target, reach, true);
             let longer = self.state.reach(&self.trial);
             if longer < reach && (correction > 0 || target == floor) {
@@ -52,8 +83,9 @@ impl Interior<'_> {
         }
         let inside = INSIDE.max(1.0 - (target / mu).max(1e-4));
         let length = (inside * self.state.reach(&self.step)).min(1.0);
-        if crate::knob("V", 0.0) > 2.0 { eprintln!("   target {:.1e} length {length:.3} change {change:.1e}", target / mu); }
-        Ok(self.advance(x, target, length)?.map(|taken| if taken < 1.0 { f64::INFINITY } else { change }))
+        Ok(self
+            .advance(x, target, length)?
+            .map(|taken| if taken < 1.0 { f64::INFINITY } else { change }))
     }
 
     /// Writes Newton's step for the path's point at `mu` to `trial`. It allows for this share of
@@ -61,9 +93,8 @@ impl Interior<'_> {
     fn aim(&mut self, mu: f64, second_order: f64, accurate: bool) {
         self.right_side(mu, second_order);
         let Self { system, state: State { p, q, .. }, trial, units, .. } = self;
-        let goal = (&units.sizes[..], (crate::knob("REF", 0.1) * mu).max(0.1 * EXACT * units.value));
+        let goal = (&units.sizes[..], (0.1 * mu).max(0.1 * EXACT * units.value));
         system.solve(&mut trial.w, false, accurate.then_some(goal));
-        crate::count(1);
         refill(&mut trial.p, system.pairs.iter().map(|pair| -pair.sign * trial.w[pair.index]));
         for ((dq, dp), (p, q)) in trial.q.iter_mut().zip(&trial.p).zip(p.iter().zip(&*q)) {
             *dq = (*dq - q * dp) / p;
@@ -74,10 +105,15 @@ impl Interior<'_> {
     pub(super) fn right_side(&mut self, mu: f64, second_order: f64) {
         let Self { system, state: State { p, q, .. }, step, trial, .. } = self;
         refill(&mut trial.q, p.iter().zip(&*q).map(|(p, q)| mu - p * q));
-        for (miss, (dp, dq)) in trial.q.iter_mut().zip(step.p.iter().zip(&step.q)).filter(|_| second_order > 0.0) {
-            *miss -= if crate::knob("FULL", 0.0) > 0.0 { 1.0 } else { second_order } * dp * dq;
+        for (miss, (dp, dq)) in
+            trial.q.iter_mut().zip(step.p.iter().zip(&step.q)).filter(|_| second_order > 0.0)
+        {
+            *miss -= second_order * dp * dq;
         }
-        refill(&mut trial.w, self.drift.iter().zip(&system.residual).map(|(drift, r)| mu * drift - r));
+        refill(
+            &mut trial.w,
+            self.drift.iter().zip(&system.residual).map(|(drift, r)| mu * drift - r),
+        );
         for (pair, (miss, p)) in system.pairs.iter().zip(trial.q.iter().zip(&*p)) {
             trial.w[pair.index] -= pair.sign * miss / p;
         }
@@ -87,23 +123,37 @@ impl Interior<'_> {
     /// its terms' magnitudes.
     fn curvature(&self) -> (f64, f64) {
         let d = &self.system.solution;
-        let terms = self.system.blocks.half.iter().map(|&(i, j, half)| 2.0 * half * d[i as usize] * d[j as usize]);
+        let terms = self
+            .system
+            .blocks
+            .half
+            .iter()
+            .map(|&(i, j, half)| 2.0 * half * d[i as usize] * d[j as usize]);
         terms.fold((0.0, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
     }
 
     /// Takes this `length` of the step, or less if the residual strays too far from its model.
     fn advance(&mut self, x: &[f64], mu: f64, mut length: f64) -> Outcome<Option<f64>> {
         let (curvature, terms) = self.curvature();
-        self.concave |= curvature < -ACCEPTABLE.sqrt() * terms && self.infeasibility() <= ACCEPTABLE;
+        self.concave |=
+            curvature < -ACCEPTABLE.sqrt() * terms && self.infeasibility() <= ACCEPTABLE;
         let Self { system, state, step, trial, buffers: [before, _], .. } = self;
         let ny = system.model.ny;
         before.clone_from(&system.residual);
         // The slope along the step may rise by as much again as the model says.
         let barrier = -dot(&step.p, &step.q).min(0.0);
         let closing = dot(&step.w[ny..], &before[ny..]).abs();
-        let allowance = crate::knob("ALLOW", 1.0) * (curvature.max(0.0) + barrier + closing + dot(&step.w, before).abs()) + EXACT * EXACT * self.units.value;
+        let allowance = curvature.max(0.0)
+            + barrier
+            + closing
+            + dot(&step.w, before).abs()
+            + EXACT * EXACT * self.units.value;
         for _ in 0..TRIALS {
-            for (to, from, by) in [(&mut trial.w, &state.w, &step.w), (&mut trial.p, &state.p, &step.p), (&mut trial.q, &state.q, &step.q)] {
+            for (to, from, by) in [
+                (&mut trial.w, &state.w, &step.w),
+                (&mut trial.p, &state.p, &step.p),
+                (&mut trial.q, &state.q, &step.q),
+            ] {
                 refill(to, from.iter().zip(by).map(|(from, by)| from + length * by));
             }
             system.align(trial, state);
@@ -111,13 +161,14 @@ impl Interior<'_> {
                 break;
             }
             let finite = system.evaluate(x, trial)?;
-            let surprise = |k: usize| system.residual[k] - before[k] - length * (mu * self.drift[k] - before[k]);
+            let surprise = |k: usize| {
+                system.residual[k] - before[k] - length * (mu * self.drift[k] - before[k])
+            };
             let excess: f64 = (0..before.len()).map(|k| step.w[k] * surprise(k)).sum();
             if finite && (self.plan.affine || excess <= allowance) {
                 std::mem::swap(state, trial);
                 return Ok(Some(length));
             }
-            if crate::knob("V", 0.0) > 2.0 { eprintln!("   back {excess:.1e} {allowance:.1e}"); }
             length *= (allowance / excess).sqrt().max(0.1).min(0.5);
         }
         system.evaluate(x, state)?;

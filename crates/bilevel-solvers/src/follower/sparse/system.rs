@@ -80,14 +80,29 @@ impl<'a> System<'a> {
             match model.bounds(model.nx + index) {
                 (low, high) if low == high => fixed.push(index),
                 (low, high) => {
-                    let sides = [(-1.0, low), (1.0, high)].map(|(sign, limit)| Pair { index, sign, limit });
+                    let sides =
+                        [(-1.0, low), (1.0, high)].map(|(sign, limit)| Pair { index, sign, limit });
                     pairs.extend(sides.into_iter().filter(|pair| pair.limit.is_finite()));
                 }
             }
         }
-        let (evaluator, saddle) = (Evaluator::new(model, Level::Lower, Threads::One), Saddle::new(Arc::clone(layout)));
+        let (evaluator, saddle) =
+            (Evaluator::new(model, Level::Lower, Threads::One), Saddle::new(Arc::clone(layout)));
         let (residual, sparse, blocks, diagonal, solution, buffers) = Default::default();
-        Self { model, meter, evaluator, pairs, fixed, residual, sparse, blocks, saddle, diagonal, solution, buffers }
+        Self {
+            model,
+            meter,
+            evaluator,
+            pairs,
+            fixed,
+            residual,
+            sparse,
+            blocks,
+            saddle,
+            diagonal,
+            solution,
+            buffers,
+        }
     }
 
     /// Where entry `k` of `w` is among the unknowns of the saddle system.
@@ -181,14 +196,18 @@ impl<'a> System<'a> {
         rows.resize((nx + first + self.blocks.rows) * width, 0.0);
         let (moves, right) = rows.split_at_mut(nx * width);
         let mut pull = |place: usize, i: u32, value: f64| {
-            let terms = right[place * width..][..width].iter_mut().zip(&moves[i as usize * width..]);
+            let terms =
+                right[place * width..][..width].iter_mut().zip(&moves[i as usize * width..]);
             terms.for_each(|(right, moved)| *right -= value * moved);
         };
         for &(i, j, value) in half.iter().filter(|&&(i, j, _)| (i < nx as u32) != (j < nx as u32)) {
             pull(i.max(j) as usize - nx, i.min(j), value);
         }
         for (entries, first) in [(slopes, first), (ties, first + self.model.lower.count())] {
-            entries.iter().filter(|e| e.1 < nx as u32).for_each(|&(i, j, value)| pull(first + i as usize, j, value));
+            entries
+                .iter()
+                .filter(|e| e.1 < nx as u32)
+                .for_each(|&(i, j, value)| pull(first + i as usize, j, value));
         }
         self.saddle.solve_many(right, width);
         self.meter.add_work(width * self.saddle.layout.solve_work() / 4);

@@ -5,10 +5,15 @@
 
 use super::system::System;
 use crate::numerics::columns::Columns;
-use crate::numerics::vector::{median, refill};
+use crate::numerics::vector::{median, quantile, refill};
+use crate::scaled::scale::WIDE;
 
 #[derive(Clone, Default)]
 pub(crate) struct Units {
+    /// The solver's own units of y, and the point that y is measured from: zero, unless an entry
+    /// has an offset.
+    given: Vec<f64>,
+    origin: Vec<f64>,
     /// From equilibration: the units of the columns, and of the rows.
     pub columns: Vec<f64>,
     pub rows: Vec<f64>,
@@ -20,10 +25,48 @@ pub(crate) struct Units {
 }
 
 impl Units {
+    pub fn new(given: &[f64]) -> Self {
+        Self { given: given.to_vec(), ..Self::default() }
+    }
+
+    /// Takes each entry of `guess` that is many units from zero for an offset.
+    pub fn anchor(&mut self, guess: &[f64]) {
+        let offset = |(&y, unit): (&f64, &f64)| if y.abs() > WIDE * unit { y } else { 0.0 };
+        self.origin = guess.iter().zip(&self.given).map(offset).collect();
+    }
+
     /// Equilibrates the derivatives that were last read.
     pub fn balance(&mut self, system: &System) {
-        let blocks = &system.blocks;
-        [self.rows, self.columns] = Columns::new(blocks.rows, blocks.columns, &blocks.jacobian).equilibrate();
+        let (blocks, mut columns) = (&system.blocks, self.given.clone());
+        columns.resize(blocks.columns, quantile(&mut self.given.clone(), 0.5).unwrap_or(1.0));
+        let mut largest = vec![0.0_f64; blocks.rows];
+        for &(i, j, entry) in &blocks.jacobian {
+            largest[i as usize] = largest[i as usize].max(entry.abs() * columns[j as usize]);
+        }
+        let rows = largest.iter().map(|&top| if top.is_normal() { top.recip() } else { 1.0 });
+        [self.rows, self.columns] = Columns::new(blocks.rows, blocks.columns, &blocks.jacobian)
+            .equilibrate_from(rows.collect(), columns);
+    }
+
+    /// The length of the solver's own units.
+    pub fn given_length(&self) -> f64 {
+        self.measure(&self.given)
+    }
+
+    /// The length of the way from the origin to `y`.
+    pub fn extent(&self, y: &[f64]) -> f64 {
+        self.measure(&Vec::from_iter(y.iter().zip(&self.origin).map(|(y, origin)| y - origin)))
+    }
+
+    /// The same for a typical entry.
+    pub fn median_extent(&self, y: &[f64]) -> f64 {
+        let ways = (0..y.len()).map(|j| self.way(j, y[j]) / self.columns[j]);
+        quantile(&mut ways.collect(), 0.5).unwrap_or(0.0)
+    }
+
+    /// How far entry `j` is from its origin at this `value`.
+    pub fn way(&self, j: usize, value: f64) -> f64 {
+        (value - self.origin[j]).abs()
     }
 
     /// The root mean square of `v` in the columns' units.
@@ -53,7 +96,8 @@ impl Units {
 
     /// A diagonal for the saddle system that is this on the `columns` and on the `rows`, in these units.
     pub fn diagonal(&self, columns: f64, rows: f64) -> impl Iterator<Item = f64> {
-        let shares = std::iter::repeat_n(columns, self.columns.len()).chain(std::iter::repeat(rows));
+        let shares =
+            std::iter::repeat_n(columns, self.columns.len()).chain(std::iter::repeat(rows));
         self.sizes.iter().zip(shares).map(|(size, share)| share * self.value / (size * size))
     }
 }

@@ -11,12 +11,17 @@ impl Alternation<'_> {
     /// Minimises the leader's objective over the face of one polyhedron.
     fn step_on_face(&mut self, block: usize) -> Outcome<Ending> {
         let pairs = &self.split.pairs;
-        let held: Vec<_> = (0..pairs.len()).filter(|&k| self.distance(1 - block, k) > 0.0).map(|k| pairs[k][block]).collect();
+        let held: Vec<_> = (0..pairs.len())
+            .filter(|&k| self.distance(1 - block, k) > 0.0)
+            .map(|k| pairs[k][block])
+            .collect();
         let program = &mut self.programs[block];
         let bounds: Vec<_> = held.iter().map(|side| program.bounds(side.index)).collect();
         held.iter().for_each(|side| program.set_bounds(side.index, (side.limit, side.limit)));
         let ending = self.step(block, 1.0, 0.0);
-        held.iter().zip(bounds).for_each(|(side, bounds)| self.programs[block].set_bounds(side.index, bounds));
+        held.iter()
+            .zip(bounds)
+            .for_each(|(side, bounds)| self.programs[block].set_bounds(side.index, bounds));
         ending
     }
 
@@ -43,9 +48,8 @@ impl Alternation<'_> {
         for (k, pair) in self.split.pairs.iter().enumerate() {
             for (block, (side, program)) in pair.iter().zip(&self.programs).enumerate() {
                 let gain = side.sign * program.reduced_cost(side.index);
-                let cost = self.distance(1 - block, k);
-                if gain > 0.0 && cost > 0.0 {
-                    wishes.push((if crate::knob("ORDER", 1.0) > 0.0 { gain / program.edge_length(side.index) } else { gain / cost }, block, k));
+                if gain > 0.0 && self.distance(1 - block, k) > 0.0 {
+                    wishes.push((gain / program.edge_length(side.index), block, k));
                 }
             }
         }
@@ -58,7 +62,8 @@ impl Alternation<'_> {
     pub fn explore(&mut self, patience: u64) -> Outcome<Reached> {
         let mut tried = vec![false; self.split.pairs.len()];
         'lower: loop {
-            let (home, value, until) = (self.save(), self.objective(), self.meter.work() + patience);
+            let (home, value, until) =
+                (self.save(), self.objective(), self.meter.work() + patience);
             for (_, block, k) in self.wishes() {
                 if self.meter.work() >= until {
                     break;
@@ -83,7 +88,6 @@ impl Alternation<'_> {
         let far = FIRM * self.programs[block].unit(pair[block].index);
         self.costs[pair[other].index] -= pair[other].sign * self.split.unit * far;
         self.minimise(other)?;
-        crate::count(5);
         if self.distance(other, k) > 0.0 || !self.settle(FIRM, block)? || self.gap() > 0.0 {
             return Ok(Reached::Nothing);
         }

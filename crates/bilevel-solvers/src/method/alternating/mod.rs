@@ -9,15 +9,15 @@ mod faces;
 mod split;
 
 use super::track::Track;
+use crate::Status;
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::simplex::{Ending, Simplex, Vertex};
 use crate::numerics::vector::refill;
 use crate::scaled::iterate::{Duals, Iterate};
 use crate::scaled::oracle::Oracle;
-use crate::Status;
 use bilevel_core::internal::Model;
-use split::{DUAL, PRIMAL};
 pub(crate) use split::Split;
+use split::{DUAL, PRIMAL};
 
 /// The ρ at which the follower has its way, and past which the leader's costs drown in rounding.
 pub(crate) const FIRM: f64 = 1e3;
@@ -70,7 +70,11 @@ impl<'a> Alternation<'a> {
         let limited = self.split.upper_rows.iter().any(|row| row.0 == DUAL);
         for block in [PRIMAL, DUAL] {
             if self.step(block, 0.0, 0.0)? == Ending::Infeasible {
-                return Ok(Some(if block == PRIMAL || limited { Status::Infeasible } else { Status::FollowerUnbounded }));
+                return Ok(Some(if block == PRIMAL || limited {
+                    Status::Infeasible
+                } else {
+                    Status::FollowerUnbounded
+                }));
             }
         }
         Ok(None)
@@ -79,11 +83,19 @@ impl<'a> Alternation<'a> {
     /// How far one side of pair `k` is from its bound.
     fn distance(&self, block: usize, k: usize) -> f64 {
         let (side, program) = (self.split.pairs[k][block], &self.programs[block]);
-        if program.is_at(side.index, side.limit) { 0.0 } else { (side.sign * (side.limit - program.value(side.index))).max(0.0) }
+        if program.is_at(side.index, side.limit) {
+            0.0
+        } else {
+            (side.sign * (side.limit - program.value(side.index))).max(0.0)
+        }
     }
 
     fn gap(&self) -> f64 {
-        let products = self.weights.iter().enumerate().map(|(k, weight)| weight * self.distance(PRIMAL, k) * self.distance(DUAL, k));
+        let products = self
+            .weights
+            .iter()
+            .enumerate()
+            .map(|(k, weight)| weight * self.distance(PRIMAL, k) * self.distance(DUAL, k));
         products.sum()
     }
 
@@ -91,8 +103,11 @@ impl<'a> Alternation<'a> {
     fn terms(&self) -> (f64, f64) {
         let Self { split, programs: programs @ [primal, dual], .. } = self;
         let linear = split.places.iter().map(|&(b, j)| split.costs[b][j] * programs[b].value(j));
-        let products = split.products.iter().map(|&([i, j], c)| c * primal.value(i) * dual.value(j));
-        linear.chain(products).fold((split.constant, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
+        let products =
+            split.products.iter().map(|&([i, j], c)| c * primal.value(i) * dual.value(j));
+        linear
+            .chain(products)
+            .fold((split.constant, 0.0), |(sum, size), term| (sum + term, size + term.abs()))
     }
 
     pub fn objective(&self) -> f64 {
@@ -110,10 +125,15 @@ impl<'a> Alternation<'a> {
         let (split, other) = (self.split, 1 - block);
         refill(&mut self.costs, split.costs[block].iter().map(|cost| leader * cost));
         for &(indices, coefficient) in &split.products {
-            self.costs[indices[block]] += leader * coefficient * self.programs[other].value(indices[other]);
+            self.costs[indices[block]] +=
+                leader * coefficient * self.programs[other].value(indices[other]);
         }
         for (k, pair) in split.pairs.iter().enumerate().filter(|_| rho > 0.0) {
-            self.costs[pair[block].index] -= pair[block].sign * rho * self.split.unit * self.weights[k] * self.distance(other, k);
+            self.costs[pair[block].index] -= pair[block].sign
+                * rho
+                * self.split.unit
+                * self.weights[k]
+                * self.distance(other, k);
         }
         self.meter.add_work(100 * self.costs.len());
     }
@@ -153,7 +173,8 @@ impl<'a> Alternation<'a> {
     /// Goes as near to the x of `point` as the polyhedra allow, and lets the follower answer there.
     /// If a y follows x, and is one of the follower's answers, that is the one.
     pub fn respond(&mut self, point: &[f64]) -> Outcome<()> {
-        let targets: Vec<_> = self.split.places.iter().copied().zip(point.iter().copied()).collect();
+        let targets: Vec<_> =
+            self.split.places.iter().copied().zip(point.iter().copied()).collect();
         let (x, y) = targets.split_at(self.split.nx);
         [PRIMAL, DUAL].into_iter().try_for_each(|block| self.approach(block, x))?;
         let mut bounds = Vec::new();
@@ -164,7 +185,9 @@ impl<'a> Alternation<'a> {
         }
         self.approach(PRIMAL, y)?;
         self.follow()?;
-        bounds.into_iter().for_each(|(block, j, bounds)| self.programs[block].set_bounds(j, bounds));
+        bounds
+            .into_iter()
+            .for_each(|(block, j, bounds)| self.programs[block].set_bounds(j, bounds));
         Ok(())
     }
 
@@ -191,7 +214,12 @@ impl<'a> Alternation<'a> {
     }
 
     /// Raises the penalty from `rho` by this `growth` until the gap closes, and descends from there.
-    pub fn close(&mut self, mut rho: f64, growth: f64, report: &mut dyn FnMut(&Self, f64) -> Outcome<()>) -> Outcome<Reached> {
+    pub fn close(
+        &mut self,
+        mut rho: f64,
+        growth: f64,
+        report: &mut dyn FnMut(&Self, f64) -> Outcome<()>,
+    ) -> Outcome<Reached> {
         loop {
             let bounded = self.settle(rho, DUAL)?;
             report(self, rho)?;
@@ -213,7 +241,10 @@ impl<'a> Alternation<'a> {
     }
 
     pub fn restore(&mut self, vertices: &[Vertex; 2]) {
-        self.programs.iter_mut().zip(vertices).for_each(|(program, vertex)| program.vertex.clone_from(vertex));
+        self.programs
+            .iter_mut()
+            .zip(vertices)
+            .for_each(|(program, vertex)| program.vertex.clone_from(vertex));
     }
 
     /// The present point in the user's units. After [`Self::descend`], the programmes' multipliers
@@ -225,16 +256,32 @@ impl<'a> Alternation<'a> {
             self.programs[block].value(j).clamp(low, high) + 0.0
         };
         let row = |block: usize, i: usize| self.programs[block].reduced_cost(slacks[block] + i);
-        let adjoint = (0..model.ny).map(|j| -row(DUAL, j)).chain((0..model.lower.count()).map(|i| row(PRIMAL, i)));
-        let constraints = upper_rows.iter().map(|&(block, j)| self.programs[block].reduced_cost(j)).collect();
-        let duals = Duals { constraints, adjoint: adjoint.collect(), penalty: FIRM * self.split.unit };
+        let adjoint = (0..model.ny)
+            .map(|j| -row(DUAL, j))
+            .chain((0..model.lower.count()).map(|i| row(PRIMAL, i)));
+        let constraints =
+            upper_rows.iter().map(|&(block, j)| self.programs[block].reduced_cost(j)).collect();
+        let duals =
+            Duals { constraints, adjoint: adjoint.collect(), penalty: FIRM * self.split.unit };
         Iterate { v: places.iter().enumerate().map(value).collect(), duals }
     }
 
     /// Tells `track` of the present point.
-    pub fn report(&self, oracle: &Oracle, track: &mut Track, rho: f64, stationarity: f64) -> Outcome<()> {
+    pub fn report(
+        &self,
+        oracle: &Oracle,
+        track: &mut Track,
+        rho: f64,
+        stationarity: f64,
+    ) -> Outcome<()> {
         let mut iterate = self.iterate(oracle.model);
         iterate.duals.penalty = rho * self.split.unit;
-        track.step(oracle, &oracle.scale.scaled(&iterate), self.objective(), self.gap() * oracle.scale.lower[0], stationarity)
+        track.step(
+            oracle,
+            &oracle.scale.scaled(&iterate),
+            self.objective(),
+            self.gap() * oracle.scale.lower[0],
+            stationarity,
+        )
     }
 }

@@ -39,7 +39,8 @@ impl Expansion {
     /// The typical size of the objective's terms in the variables from `first` on, at one `unit` each.
     fn steepness(&self, first: usize, unit: impl Fn(usize) -> f64) -> f64 {
         let linear = self.gradient.iter().enumerate().skip(first).map(|(k, g)| g.abs() * unit(k));
-        let products = self.products().filter(|e| e.1 >= first).map(|(i, j, v)| v.abs() * unit(i) * unit(j));
+        let products =
+            self.products().filter(|e| e.1 >= first).map(|(i, j, v)| v.abs() * unit(i) * unit(j));
         typical(&Vec::from_iter(linear.chain(products)))
     }
 }
@@ -74,7 +75,11 @@ pub(crate) struct Split {
 
 /// The polyhedron of each of `count` variables, if the `ties` between them can all be kept. A tie
 /// says whether two variables lie apart. The variables after x lie where they must.
-fn assign(model: &Model, count: usize, ties: impl Iterator<Item = (usize, usize, bool)>) -> Option<Vec<usize>> {
+fn assign(
+    model: &Model,
+    count: usize,
+    ties: impl Iterator<Item = (usize, usize, bool)>,
+) -> Option<Vec<usize>> {
     let mut neighbours = vec![Vec::new(); count];
     for (a, b, apart) in ties {
         neighbours[a].push((b, apart));
@@ -108,20 +113,28 @@ impl Split {
         let (nx, n, m) = (model.nx, model.nx + model.ny, model.lower.count());
         // The follower ignores its terms in x alone. Its entry `nx` stands for all that is primal.
         let prices = lower.products().filter(|&(_, j, _)| j >= nx);
-        let in_rows = lower.sparse.rows.iter().map(|e| (e.1 as usize, nx, false)).filter(|tie| tie.0 < nx);
+        let in_rows =
+            lower.sparse.rows.iter().map(|e| (e.1 as usize, nx, false)).filter(|tie| tie.0 < nx);
         let together = upper.sparse.rows.windows(2).filter(|e| e[0].0 == e[1].0);
         let ties = prices.clone().chain(upper.products()).map(|(i, j, _)| (i, j, true));
-        let blocks = assign(model, n + m, ties.chain(in_rows).chain(together.map(|e| (e[0].1 as usize, e[1].1 as usize, false))))?;
+        let blocks = assign(
+            model,
+            n + m,
+            ties.chain(in_rows).chain(together.map(|e| (e[0].1 as usize, e[1].1 as usize, false))),
+        )?;
 
         let mut bounds = [Vec::new(), Vec::new()];
         let mut add = |block: usize, limits: (f64, f64)| {
             bounds[block].push(limits);
             (block, bounds[block].len() - 1)
         };
-        let places: Vec<_> = blocks.iter().enumerate().map(|(k, &block)| add(block, model.bounds(k))).collect();
+        let places: Vec<_> =
+            blocks.iter().enumerate().map(|(k, &block)| add(block, model.bounds(k))).collect();
         let side = |index, sign, limit| Side { index, sign, limit };
         let (mut pairs, mut entries) = (Vec::new(), [Vec::<Entry>::new(), Vec::new()]);
-        let mut put = |row: usize, (block, index): (usize, usize), value| entries[block].push((row as u32, index as u32, value));
+        let mut put = |row: usize, (block, index): (usize, usize), value| {
+            entries[block].push((row as u32, index as u32, value))
+        };
         // A slack serves as the multiplier of one bound, so a second bound needs a variable.
         for (j, (low, high)) in (nx..n).map(|k| model.bounds(k)).enumerate() {
             if low < high && (high - low).is_finite() {
@@ -131,8 +144,12 @@ impl Split {
             }
         }
         let slack = |inequality: bool| (0.0, if inequality { f64::INFINITY } else { 0.0 });
-        let primal_slacks = Vec::from_iter((0..m).map(|i| add(PRIMAL, slack(i < model.lower.inequalities)).1));
-        pairs.extend((0..model.lower.inequalities).map(|i| [primal_slacks[i], places[n + i].1].map(|index| side(index, -1.0, 0.0))));
+        let primal_slacks =
+            Vec::from_iter((0..m).map(|i| add(PRIMAL, slack(i < model.lower.inequalities)).1));
+        pairs.extend(
+            (0..model.lower.inequalities)
+                .map(|i| [primal_slacks[i], places[n + i].1].map(|index| side(index, -1.0, 0.0))),
+        );
         for (j, (low, high)) in (nx..n).map(|k| model.bounds(k)).enumerate() {
             let (limits, bound) = match (low.is_finite(), high.is_finite()) {
                 _ if low == high => ((f64::NEG_INFINITY, f64::INFINITY), None),
@@ -141,18 +158,25 @@ impl Split {
                 (false, false) => ((0.0, 0.0), None),
             };
             let index = add(DUAL, limits).1;
-            pairs.extend(bound.map(|(sign, limit)| [side(places[nx + j].1, sign, limit), side(index, -sign, 0.0)]));
+            pairs.extend(bound.map(|(sign, limit)| {
+                [side(places[nx + j].1, sign, limit), side(index, -sign, 0.0)]
+            }));
         }
 
-        let mut right = [&lower.values[1..], &lower.gradient[nx..]].map(|terms| Vec::from_iter(terms.iter().map(|v| -v)));
+        let mut right = [&lower.values[1..], &lower.gradient[nx..]]
+            .map(|terms| Vec::from_iter(terms.iter().map(|v| -v)));
         for &(i, k, value) in &lower.sparse.rows {
             put(i as usize, places[k as usize], value);
-            (k as usize).checked_sub(nx).into_iter().for_each(|j| put(j, places[n + i as usize], value));
+            (k as usize)
+                .checked_sub(nx)
+                .into_iter()
+                .for_each(|j| put(j, places[n + i as usize], value));
         }
         prices.for_each(|(i, j, value)| put(j - nx, places[i], value));
         let (mut upper_rows, mut terms) = (Vec::new(), upper.sparse.rows.iter().peekable());
         for (i, value) in upper.values[1..].iter().enumerate() {
-            let block = terms.peek().filter(|e| e.0 as usize == i).map_or(PRIMAL, |e| blocks[e.1 as usize]);
+            let block =
+                terms.peek().filter(|e| e.0 as usize == i).map_or(PRIMAL, |e| blocks[e.1 as usize]);
             while let Some(&(_, k, slope)) = terms.next_if(|e| e.0 as usize == i) {
                 put(right[block].len(), places[k as usize], slope);
             }
@@ -162,14 +186,37 @@ impl Split {
 
         let slacks = [PRIMAL, DUAL].map(|b| bounds[b].len() - right[b].len());
         let mut costs = bounds.each_ref().map(|bounds| vec![0.0; bounds.len()]);
-        upper.gradient.iter().zip(&places).for_each(|(&g, &(block, index))| costs[block][index] = g);
+        upper
+            .gradient
+            .iter()
+            .zip(&places)
+            .for_each(|(&g, &(block, index))| costs[block][index] = g);
         let across = |(i, j, value): (usize, usize, f64)| {
             (if blocks[i] == PRIMAL { [i, j] } else { [j, i] }.map(|k| places[k].1), value)
         };
         let products = upper.products().map(across).collect();
-        let programs = [PRIMAL, DUAL].map(|b| Simplex::new(Columns::new(right[b].len(), slacks[b], &entries[b]), &right[b], &bounds[b]));
+        let programs = [PRIMAL, DUAL].map(|b| {
+            Simplex::new(
+                Columns::new(right[b].len(), slacks[b], &entries[b]),
+                &right[b],
+                &bounds[b],
+            )
+        });
         let unit = |k: usize| programs[places[k].0].unit(places[k].1);
-        let unit = Some(upper.steepness(0, unit) / lower.steepness(nx, unit)).filter(|ratio| ratio.is_normal()).unwrap_or(1.0);
-        Some(Self { nx, unit, places, upper_rows, slacks, pairs, constant: upper.values[0], costs, products, programs })
+        let unit = Some(upper.steepness(0, unit) / lower.steepness(nx, unit))
+            .filter(|ratio| ratio.is_normal())
+            .unwrap_or(1.0);
+        Some(Self {
+            nx,
+            unit,
+            places,
+            upper_rows,
+            slacks,
+            pairs,
+            constant: upper.values[0],
+            costs,
+            products,
+            programs,
+        })
     }
 }

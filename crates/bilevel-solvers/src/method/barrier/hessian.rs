@@ -37,22 +37,37 @@ impl Reaction {
         self.rows.resize((first + count) * width, 0.0);
         for (i, from, factor) in terms {
             let (earlier, row) = self.rows.split_at_mut((first + i) * width);
-            row[..width].iter_mut().zip(&earlier[from * width..]).for_each(|(v, from)| *v += factor * from);
+            row[..width]
+                .iter_mut()
+                .zip(&earlier[from * width..])
+                .for_each(|(v, from)| *v += factor * from);
         }
         first
     }
 
     /// Adds `weight` times the half Hessian of a function of `inputs` variables to `total`. Each of
     /// its rows is multiplied by another row here, or by itself, as `partner` says.
-    fn add(&mut self, total: &mut Mat<f64>, sparse: &Sparse, inputs: usize, weight: f64, partner: impl Fn(usize) -> Option<(Option<usize>, f64)>) {
+    fn add(
+        &mut self,
+        total: &mut Mat<f64>,
+        sparse: &Sparse,
+        inputs: usize,
+        weight: f64,
+        partner: impl Fn(usize) -> Option<(Option<usize>, f64)>,
+    ) {
         let height = self.height;
-        let place = |k: u32| (k as usize).checked_sub(inputs).map_or(k as usize, |link| height + link);
+        let place =
+            |k: u32| (k as usize).checked_sub(inputs).map_or(k as usize, |link| height + link);
         self.append(sparse.links, sparse.ties.iter().map(|&(i, k, v)| (i as usize, place(k), v)));
-        let mut half: Vec<_> = sparse.half.iter().map(|&(i, j, v)| (place(i), place(j), v)).collect();
+        let mut half: Vec<_> =
+            sparse.half.iter().map(|&(i, j, v)| (place(i), place(j), v)).collect();
         let rows = sparse.rows.last().map_or(0, |last| last.0 as usize + 1);
         if (0..rows).any(|i| partner(i).is_some()) {
-            let first = self.append(rows, sparse.rows.iter().map(|&(i, k, v)| (i as usize, place(k), v)));
-            half.extend((0..rows).filter_map(|i| partner(i).map(|(other, v)| (first + i, other.unwrap_or(first + i), v))));
+            let first =
+                self.append(rows, sparse.rows.iter().map(|&(i, k, v)| (i as usize, place(k), v)));
+            half.extend((0..rows).filter_map(|i| {
+                partner(i).map(|(other, v)| (first + i, other.unwrap_or(first + i), v))
+            }));
         }
         self.contract(total, &mut half, weight);
         self.rows.truncate(height * self.width);
@@ -67,10 +82,14 @@ impl Reaction {
             left.extend_from_slice(self.row(group[0].0));
             right.resize(left.len(), 0.0);
             for &(_, j, v) in group {
-                right[start..].iter_mut().zip(self.row(j)).for_each(|(sum, entry)| *sum += v * entry);
+                right[start..]
+                    .iter_mut()
+                    .zip(self.row(j))
+                    .for_each(|(sum, entry)| *sum += v * entry);
             }
         }
-        let [left, right] = [&left, &right].map(|rows| MatRef::from_row_major_slice(rows, rows.len() / self.width, self.width));
+        let [left, right] = [&left, &right]
+            .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / self.width, self.width));
         matmul(total, Accum::Add, left.transpose(), right, weight, Par::Seq);
     }
 }
@@ -78,7 +97,11 @@ impl Reaction {
 impl Smooth<'_> {
     /// The scaled Hessian by the `free` entries, and the `reaction` to them. This moves the
     /// follower's tape away from the point.
-    pub fn hessian(&mut self, free: &[usize], reaction: &mut Reaction) -> Outcome<Option<Mat<f64>>> {
+    pub fn hessian(
+        &mut self,
+        free: &[usize],
+        reaction: &mut Reaction,
+    ) -> Outcome<Option<Mat<f64>>> {
         let Self { interior, scale, adjoint, .. } = self;
         let (model, meter, width) = (interior.system.model, interior.system.meter, free.len());
         let (nx, n) = (model.nx, model.nx + model.ny);
@@ -91,26 +114,36 @@ impl Smooth<'_> {
 
         let (pairs, State { w, p, q }) = (&interior.system.pairs, &interior.state);
         let mut kinks: Vec<_> = (pairs.iter().zip(p.iter().zip(q)))
-            .map(|(pair, (p, q))| (nx + pair.index, nx + pair.index, -adjoint[pair.index] * pair.sign * q / (p * p)))
+            .map(|(pair, (p, q))| {
+                (nx + pair.index, nx + pair.index, -adjoint[pair.index] * pair.sign * q / (p * p))
+            })
             .collect();
-        let sizes: Vec<f64> = kinks.iter().map(|&(i, _, v)| v.abs() * max_abs(reaction.row(i)).powi(2)).collect();
+        let sizes: Vec<f64> =
+            kinks.iter().map(|&(i, _, v)| v.abs() * max_abs(reaction.row(i)).powi(2)).collect();
         let (least, mut sizes) = (NEGLIGIBLE * max_abs(&sizes), sizes.into_iter());
         kinks.retain(|_| sizes.next().is_some_and(|size| size > least));
         reaction.contract(&mut half, &mut kinks, 1.0);
         meter.add_work(width * (kinks.len() * width + 30 * reaction.height));
 
         let Some(()) = self.upper.sparse(&mut sparse) else { return Ok(None) };
-        let stiffness = |i: usize| Some((None, 0.5 * self.constraints.stiffness[i] * scale.upper[1 + i].powi(2)));
+        let stiffness = |i: usize| {
+            Some((None, 0.5 * self.constraints.stiffness[i] * scale.upper[1 + i].powi(2)))
+        };
         reaction.add(&mut half, &sparse, n + model.prices(Level::Upper), 1.0, stiffness);
 
         if !interior.plan.affine {
             // The step keeps y inside its bounds.
             let (along_y, along_rows) = adjoint.split_at(model.ny);
             let speeds = (0..w.len()).map(|k| STEP.recip() * adjoint[k] / interior.size(k));
-            let nearing = pairs.iter().zip(p).filter(|e| e.0.index < model.ny).map(|(pair, p)| 2.0 * adjoint[pair.index] / p);
+            let nearing = pairs
+                .iter()
+                .zip(p)
+                .filter(|e| e.0.index < model.ny)
+                .map(|(pair, p)| 2.0 * adjoint[pair.index] / p);
             let step = max_abs(speeds.chain(nearing)).max(f64::MIN_POSITIVE).recip();
             let y: Vec<f64> = w.iter().zip(along_y).map(|(y, u)| y + step * u).collect();
-            let multipliers: Vec<f64> = w[model.ny..].iter().zip(along_rows).map(|(m, u)| m - step * u).collect();
+            let multipliers: Vec<f64> =
+                w[model.ny..].iter().zip(along_rows).map(|(m, u)| m - step * u).collect();
             let curved = |i: usize| interior.plan.curved[i].then_some((Some(n + i), 1.0));
             reaction.add(&mut half, &interior.system.sparse, n, step.recip(), curved);
             interior.system.record(&self.x, &y)?;

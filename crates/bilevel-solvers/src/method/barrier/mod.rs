@@ -8,16 +8,18 @@ mod newton;
 mod smooth;
 
 use super::track::{Finish, Track};
+use crate::Certificate;
 use crate::certificate::{self, Residuals, Tolerance};
 use crate::follower::sparse::{EXACT, Interior, Plan};
 use crate::follower::{FENCE, MAX_BETA, NEARLY_MET, Response};
-use crate::knob;
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::{Ending, Goal, Minimiser};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::violation;
+use crate::scaled::scale::Scale;
+use bilevel_core::internal::Threads;
 use newton::Newton;
 use smooth::Smooth;
 
@@ -25,12 +27,14 @@ use smooth::Smooth;
 const FIRST: f64 = 1e-3;
 /// The factor on μ from one stage to the next.
 const FALL: f64 = 0.1;
-/// Below this share, the minima follow μ closely enough to be extrapolated and to be judged.
+/// Below this share, the minima follow μ closely enough to be judged.
 const SETTLED: f64 = 1e-5;
 /// Kinks are about `√μ` wide, so at this share they are narrower than any tolerance.
 const LAST: f64 = 1e-20;
 /// A stage ends at a slope of this many times `√share`, which is about what the next one changes.
 const LEVEL: f64 = 3.0;
+/// It also ends once a step gains less than this share of what the barrier adds to the value.
+const BIAS: f64 = 0.01;
 /// The most steps in one descent, and descents in one stage.
 const STEPS: usize = 40;
 const ROUNDS: usize = 12;
@@ -47,34 +51,52 @@ struct Stages<'o, 'a, 't> {
     x: Vec<f64>,
     fence: f64,
     share: f64,
+    /// The scale of an earlier minimum. It serves until an exact answer has failed in it.
+    judging: Option<Scale>,
 }
 
 /// Improves `iterate`, which stays as it is if the follower cannot answer its x.
-pub(crate) fn solve<'a>(oracle: &mut Oracle<'a>, plan: &'a Plan, iterate: &mut Iterate, tolerance: Tolerance, track: &mut Track) -> Outcome<Finish> {
-    let (model, share) = (oracle.model, knob("FIRST", FIRST) / iterate.duals.penalty);
-    let interior = Interior::new(model, oracle.meter, plan);
-    let Some(smooth) = Smooth::new(interior, oracle.scale, iterate, share)? else { return Ok(Finish::Stalled) };
+pub(crate) fn solve<'a>(
+    oracle: &mut Oracle<'a>,
+    plan: &'a Plan,
+    iterate: &mut Iterate,
+    tolerance: Tolerance,
+    track: &mut Track,
+) -> Outcome<Finish> {
+    let (model, share) = (oracle.model, FIRST / iterate.duals.penalty);
+    let interior = Interior::new(model, oracle.meter, plan, oracle.scale);
+    let Some(smooth) = Smooth::new(interior, oracle.scale, iterate, share)? else {
+        return Ok(Finish::Stalled);
+    };
     let (x, newton) = (iterate.v[..model.nx].to_vec(), Newton::if_affordable(model, plan));
     let (fence, minimiser) = (FENCE * max_abs(&x).max(1.0), Minimiser::thorough(true));
-    Stages { oracle, track, tolerance, smooth, newton, minimiser, x, fence, share }.run(iterate)
+    Stages { oracle, track, tolerance, smooth, newton, minimiser, x, fence, share, judging: None }
+        .run(iterate)
 }
 
 impl Stages<'_, '_, '_> {
     fn run(&mut self, iterate: &mut Iterate) -> Outcome<Finish> {
         let (mut earlier, mut failures) = (self.x.clone(), 0);
         loop {
-            let ending = self.stage((knob("LEVEL", LEVEL) * self.share.sqrt()).max(0.3 * self.tolerance.stationarity), false)?;
+            let ending = self
+                .stage((LEVEL * self.share.sqrt()).max(0.3 * self.tolerance.stationarity), false)?;
             *iterate = self.smooth.iterate(&self.smooth.interior.state.w);
             if ending == Ending::Diverged {
                 let met = self.smooth.constraints.drift(self.smooth.beta) <= NEARLY_MET;
                 return Ok(if met { Finish::Escaped } else { Finish::Stalled });
             } else if self.share < SETTLED && self.concludes(iterate)? {
+                if let Some(newton) = &mut self.newton {
+                    let (smooth, slope) = (&mut self.smooth, self.tolerance.stationarity);
+                    self.track.explored = smooth.visit(&self.x)?
+                        && newton.is_lowest(smooth, &self.oracle.x, &self.x, slope)?;
+                }
                 return Ok(Finish::Solved);
             }
             failures = if ending == Ending::Converged { 0 } else { failures + 1 };
             // The minima approach their limit in proportion to `√μ` on a kink, and faster elsewhere.
-            let pace = if self.share < knob("EXTRA", 1e-3) && failures == 0 { knob("FALL", FALL).sqrt() } else { 0.0 };
-            let guess = self.x.iter().zip(&earlier).map(|(x, earlier)| x + pace * (x - earlier)).collect();
+            let pace = if self.share < FIRST && failures == 0 { FALL.sqrt() } else { 0.0 };
+            let guess =
+                self.x.iter().zip(&earlier).map(|(x, earlier)| x + pace * (x - earlier)).collect();
             earlier.clone_from(&self.x);
             if self.share < LAST || failures > 2 || !self.lower(guess)? {
                 return Ok(Finish::Stalled);
@@ -85,18 +107,38 @@ impl Stages<'_, '_, '_> {
     /// Descends at the present μ, to a slope of `level`, until the leader's constraints are met as
     /// nearly as that allows. Unless this may be the `last` stage, gains that the next would undo end it.
     fn stage(&mut self, level: f64, last: bool) -> Outcome<Ending> {
-        let (enough, mut before) = (self.share.max(0.1 * self.tolerance.feasibility), f64::INFINITY);
-        let mut goal = Goal { tolerance: level, iterations: if last { STEPS / 4 } else { STEPS }, fence: self.fence };
+        let (enough, mut before) =
+            (self.share.max(0.1 * self.tolerance.feasibility), f64::INFINITY);
+        let mut goal = Goal {
+            tolerance: level,
+            iterations: if last { STEPS / 4 } else { STEPS },
+            fence: self.fence,
+        };
         for _ in 0..ROUNDS {
             let Self { oracle, smooth, x, .. } = self;
             let ending = match &mut self.newton {
-                Some(newton) => { let least = if last { 0.0 } else { knob("BIAS", 0.01) * smooth.bias() }; newton.minimise(smooth, &oracle.x, x, goal, least)? },
-                None => self.minimiser.minimise(smooth, &oracle.x, x, Goal { iterations: 10 * STEPS, ..goal }, oracle.meter)?,
+                Some(newton) => {
+                    let least = if last { 0.0 } else { BIAS * smooth.bias() };
+                    newton.minimise(smooth, &oracle.x, x, goal, least)?
+                }
+                None => self.minimiser.minimise(
+                    smooth,
+                    &oracle.x,
+                    x,
+                    Goal { iterations: 10 * STEPS, ..goal },
+                    oracle.meter,
+                )?,
             };
-            let (slope, drift) = (oracle.x.residual(x, &smooth.gradient, &mut Vec::new()), smooth.constraints.drift(smooth.beta));
-            let infeasibility = violation(oracle.model.upper, &smooth.outputs).max(self.share.sqrt());
-            let (here, objective) = (smooth.iterate(&smooth.interior.state.w), smooth.outputs[0] / oracle.scale.upper[0]);
-            if knob("V", 0.0) > 0.0 { eprintln!("stage {:.0e} {ending:?} slope {slope:.1e} drift {drift:.1e} F {objective} {:?}", self.share, crate::COUNTS); }
+            let (slope, drift) = (
+                oracle.x.residual(x, &smooth.gradient, &mut Vec::new()),
+                smooth.constraints.drift(smooth.beta),
+            );
+            let infeasibility =
+                violation(oracle.model.upper, &smooth.outputs).max(self.share.sqrt());
+            let (here, objective) = (
+                smooth.iterate(&smooth.interior.state.w),
+                smooth.outputs[0] / oracle.scale.upper[0],
+            );
             self.track.step(oracle, &here, objective, infeasibility, slope)?;
             if drift <= enough || !matches!(ending, Ending::Converged | Ending::Iterations) {
                 return Ok(ending);
@@ -112,40 +154,76 @@ impl Stages<'_, '_, '_> {
         Ok(Ending::Stuck)
     }
 
+    /// The residuals at the last x with this `w`, as the certificate will see them.
+    fn judge(&mut self, w: &[f64]) -> Outcome<Residuals> {
+        let (model, meter, scale) = (self.oracle.model, self.oracle.meter, self.oracle.scale);
+        let mut iterate = self.smooth.iterate(w);
+        scale.to_user(&mut iterate);
+        let judging = match &self.judging {
+            Some(judging) => judging,
+            None => self.judging.insert(scale.judging(
+                model,
+                iterate.point(model),
+                meter,
+                &Threads::One,
+            )?),
+        };
+        let oracle = &mut Oracle::new(model, judging, meter, &Threads::One);
+        certificate::residuals(oracle, &judging.scaled(&iterate), self.tolerance.feasibility)
+    }
+
     /// Whether the follower's exact answer passes as a solution. If so, it replaces `iterate`.
     fn concludes(&mut self, iterate: &mut Iterate) -> Outcome<bool> {
         let (tolerance, limit) = (self.tolerance, 0.5 * self.tolerance.stationarity);
-        let mut slopes = certificate::residuals(self.oracle, iterate, tolerance.feasibility)?.slopes;
-        if slopes[0] > limit && slopes[1] <= limit {
+        if self.smooth.interior.plan.curved.contains(&true) {
+            // A step along a curved row lands beside the path.
+            for _ in 0..2 {
+                self.smooth.visit(&self.x)?;
+            }
+        }
+        let mut w = self.smooth.interior.state.w.clone();
+        let mut found = self.judge(&w)?;
+        if found.slopes[0] > limit && found.slopes[1] <= limit {
             // μ is small enough, and only the descent was too rough.
             let slope = self.oracle.x.residual(&self.x, &self.smooth.gradient, &mut Vec::new());
-            self.stage(0.5 * slope * limit / slopes[0], true)?;
-            *iterate = self.smooth.iterate(&self.smooth.interior.state.w);
-            slopes = certificate::residuals(self.oracle, iterate, tolerance.feasibility)?.slopes;
+            self.stage(0.5 * slope * limit / found.slopes[0], true)?;
+            w.clone_from(&self.smooth.interior.state.w);
+            found = self.judge(&w)?;
         }
-        if !(max_abs(slopes) <= limit) {
+        if !(max_abs(found.slopes) <= limit) {
             return Ok(false);
         }
-        let (oracle, smooth) = (&mut *self.oracle, &mut self.smooth);
-        let (interior, mut w) = (&mut smooth.interior, vec![0.0; smooth.adjoint.len()]);
-        let central = (interior.state.clone(), interior.units.clone());
-        let response = interior.finish(&smooth.x, &mut w, EXACT.min(tolerance.feasibility))?;
-        (interior.state, interior.units) = central;
-        let exact = smooth.iterate(&w);
-        let Residuals { certificate, objective, .. } = certificate::residuals(oracle, &exact, tolerance.feasibility)?;
-        if knob("V", 0.0) > 0.0 { eprintln!("{response:?} {certificate} {:?}", crate::COUNTS); }
-        let infeasibility = max_abs([certificate.upper_violation, certificate.lower_violation, certificate.lower_residual]);
-        self.track.step(oracle, &exact, objective, infeasibility, certificate.stationarity)?;
-        let solved = response == Response::Solved
-            && certificate.upper_violation.max(certificate.complementarity) <= 0.5 * tolerance.feasibility
-            && certificate.stationarity <= 0.7 * tolerance.stationarity;
-        *iterate = exact;
+        // Without curvature or multipliers, the exact answer would have no adjoint.
+        let mut solved =
+            found.certificate.excess() <= 1.0 && self.share < 1e-3 * tolerance.feasibility;
+        if !solved {
+            let Smooth { interior, x, .. } = &mut self.smooth;
+            let central = (interior.state.clone(), interior.units.clone());
+            let response = interior.finish(x, &mut w, EXACT.min(tolerance.feasibility))?;
+            (interior.state, interior.units) = central;
+            found = self.judge(&w)?;
+            let Certificate { upper_violation, complementarity, stationarity, .. } =
+                found.certificate;
+            solved = response == Response::Solved
+                && upper_violation.max(complementarity) <= 0.5 * tolerance.feasibility
+                && stationarity <= 0.7 * tolerance.stationarity;
+            self.judging = None;
+        }
+        let Residuals { certificate, objective, .. } = found;
+        *iterate = self.smooth.iterate(&w);
+        self.track.step(
+            self.oracle,
+            iterate,
+            objective,
+            certificate.infeasibility(),
+            certificate.stationarity,
+        )?;
         Ok(solved)
     }
 
     /// Goes to the next μ, at the `guess` if the follower can get there.
     fn lower(&mut self, mut guess: Vec<f64>) -> Outcome<bool> {
-        (self.share, self.smooth.mu) = (knob("FALL", FALL) * self.share, knob("FALL", FALL) * self.smooth.mu);
+        (self.share, self.smooth.mu) = (FALL * self.share, FALL * self.smooth.mu);
         self.oracle.x.prox(0.0, &mut guess);
         if self.smooth.visit(&guess)? {
             self.x = guess;

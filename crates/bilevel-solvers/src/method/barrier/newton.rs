@@ -6,16 +6,17 @@
 use super::hessian::Reaction;
 use super::smooth::Smooth;
 use crate::follower::sparse::Plan;
-use crate::knob;
 use crate::numerics::budget::Outcome;
 use crate::numerics::domain::Domain;
 use crate::numerics::minimise::{Ending, Goal};
-use crate::numerics::region::Quadratic;
+use crate::numerics::region::{Quadratic, lowest_part};
 use crate::numerics::vector::{dot, max_abs};
+use crate::scaled::scale::{NUDGE, jitter};
 use bilevel_core::internal::Model;
 
-/// The first radius, in scaled units.
+/// The first radius, in scaled units, and the factor by which it follows the model's success.
 const RADIUS: f64 = 0.3;
+const RESIZE: f64 = 3.0;
 /// The trials of one step, over which the radius shrinks a million times.
 const TRIALS: usize = 12;
 /// A step may cost this many factorisations, which is about what it saves, or else this much work.
@@ -32,9 +33,11 @@ pub(super) struct Newton {
 impl Newton {
     pub fn if_affordable(model: &Model, plan: &Plan) -> Option<Self> {
         let (width, height) = (model.nx as f64, (model.nx + model.ny + model.lower.count()) as f64);
-        let work = width * (Self::work(model.nx) as f64 / width + plan.layout.solve_work() as f64 / 4.0);
-        let affordable = work <= CHEAP.max(FACTORISATIONS * plan.layout.work() as f64) && width * height <= MAX_ENTRIES;
-        (affordable && knob("NEWTON", 1.0) > 0.0).then(|| Self { radius: knob("RAD", RADIUS), reaction: Reaction::default() })
+        let work =
+            width * (Self::work(model.nx) as f64 / width + plan.layout.solve_work() as f64 / 4.0);
+        let affordable = work <= CHEAP.max(FACTORISATIONS * plan.layout.work() as f64)
+            && width * height <= MAX_ENTRIES;
+        affordable.then(|| Self { radius: RADIUS, reaction: Reaction::default() })
     }
 
     /// The multiply-adds of the dense algebra for this many free entries.
@@ -43,7 +46,14 @@ impl Newton {
     }
 
     /// Improves `x`, where `smooth` is and stays. A step that gains less than `least` is the last.
-    pub fn minimise(&mut self, smooth: &mut Smooth, domain: &Domain, x: &mut Vec<f64>, goal: Goal, least: f64) -> Outcome<Ending> {
+    pub fn minimise(
+        &mut self,
+        smooth: &mut Smooth,
+        domain: &Domain,
+        x: &mut Vec<f64>,
+        goal: Goal,
+        least: f64,
+    ) -> Outcome<Ending> {
         let mut before = f64::INFINITY;
         for _ in 0..goal.iterations {
             let slope = domain.residual(x, &smooth.gradient, &mut Vec::new());
@@ -52,7 +62,7 @@ impl Newton {
                 return Ok(Ending::Converged);
             } else if max_abs(&*x) > goal.fence {
                 return Ok(Ending::Diverged);
-            } else if !self.step(smooth, domain, x, knob("AIM", 0.5) * goal.tolerance)? {
+            } else if !self.step(smooth, domain, x, 0.5 * goal.tolerance)? {
                 self.radius = RADIUS * goal.tolerance;
                 return Ok(if smooth.visit(x)? { Ending::Stuck } else { Ending::Undefined });
             }
@@ -60,16 +70,71 @@ impl Newton {
         Ok(Ending::Iterations)
     }
 
+    /// Compares values on both sides of a stationary `x`, along the directions that do not curve
+    /// upwards. A kink shows as curvature too. Says whether it saw none that is lower.
+    pub fn is_lowest(
+        &mut self,
+        smooth: &mut Smooth,
+        domain: &Domain,
+        x: &[f64],
+        slope: f64,
+    ) -> Outcome<bool> {
+        let room = |i: usize| {
+            if smooth.gradient[i] > 0.0 { x[i] - domain.low[i] } else { domain.high[i] - x[i] }
+        };
+        let free: Vec<usize> =
+            (0..x.len()).filter(|&i| room(i) > 0.0 || smooth.gradient[i].abs() < slope).collect();
+        if free.is_empty() {
+            return Ok(true);
+        }
+        let mut random = fastrand::Rng::with_seed(0);
+        let any: Vec<f64> = free.iter().map(|_| NUDGE * jitter(&mut random)).collect();
+        let hessian = smooth.hessian(&free, &mut self.reaction)?;
+        let Some(way) =
+            hessian.and_then(|hessian| lowest_part(hessian.as_ref(), &any, slope / NUDGE))
+        else {
+            return Ok(false);
+        };
+        let (home, goal) = (
+            smooth.interior.state.clone(),
+            smooth.value - smooth.noise - slope * way.iter().map(|v| v.abs()).sum::<f64>(),
+        );
+        for side in [1.0, -1.0].into_iter().filter(|_| max_abs(&way) > 0.0) {
+            let mut trial = x.to_vec();
+            free.iter().zip(&way).for_each(|(&i, way)| trial[i] += side * way);
+            domain.prox(0.0, &mut trial);
+            smooth.interior.state.clone_from(&home);
+            if smooth.visit(&trial)? && smooth.value < goal {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Takes one step that aims at this `slope`, unless none gains.
-    fn step(&mut self, smooth: &mut Smooth, domain: &Domain, x: &mut Vec<f64>, slope: f64) -> Outcome<bool> {
+    fn step(
+        &mut self,
+        smooth: &mut Smooth,
+        domain: &Domain,
+        x: &mut Vec<f64>,
+        slope: f64,
+    ) -> Outcome<bool> {
         let room = |i: usize| (domain.low[i] - x[i], domain.high[i] - x[i]);
-        let pressed = |i: usize| if smooth.gradient[i] > 0.0 { room(i).0 == 0.0 } else { room(i).1 == 0.0 };
+        let pressed =
+            |i: usize| if smooth.gradient[i] > 0.0 { room(i).0 == 0.0 } else { room(i).1 == 0.0 };
         let free: Vec<usize> = (0..x.len()).filter(|&i| !pressed(i)).collect();
-        let (gradient, rooms): (Vec<_>, Vec<_>) = free.iter().map(|&i| (smooth.gradient[i], room(i))).unzip();
+        if free.is_empty() {
+            return Ok(false);
+        }
+        let (gradient, rooms): (Vec<_>, Vec<_>) =
+            free.iter().map(|&i| (smooth.gradient[i], room(i))).unzip();
         smooth.interior.system.meter.add_work(Self::work(free.len()));
         let hessian = smooth.hessian(&free, &mut self.reaction)?;
-        let Some(model) = hessian.and_then(|hessian| Quadratic::new(gradient.clone(), hessian.as_ref())) else { return Ok(false) };
-        crate::count(2);
+        let Some(model) =
+            hessian.and_then(|hessian| Quadratic::new(gradient.clone(), hessian.as_ref()))
+        else {
+            return Ok(false);
+        };
 
         let (home, value, noise) = (smooth.interior.state.clone(), smooth.value, smooth.noise);
         for _ in 0..TRIALS {
@@ -77,23 +142,30 @@ impl Newton {
             let (gain, length) = (model.gain(&step), dot(&step, &step).sqrt());
             let mut trial = x.clone();
             for ((&i, step), room) in free.iter().zip(&step).zip(&rooms) {
-                let limit = [(room.0, domain.low[i]), (room.1, domain.high[i])].into_iter().find(|side| side.0 == *step);
-                trial[i] = limit.map_or((x[i] + step).clamp(domain.low[i], domain.high[i]), |side| side.1);
+                let limit = [(room.0, domain.low[i]), (room.1, domain.high[i])]
+                    .into_iter()
+                    .find(|side| side.0 == *step);
+                trial[i] =
+                    limit.map_or((x[i] + step).clamp(domain.low[i], domain.high[i]), |side| side.1);
             }
-            let change: Vec<f64> = (0..home.w.len()).map(|k| dot(self.reaction.row(x.len() + k), &step)).collect();
+            let change: Vec<f64> =
+                (0..home.w.len()).map(|k| dot(self.reaction.row(x.len() + k), &step)).collect();
             smooth.interior.predict(&home, &change);
-            crate::count(3);
             let ratio = match smooth.visit(&trial)? {
                 false => f64::NEG_INFINITY,
                 true if gain > noise => (value - smooth.value) / gain,
                 // Where rounding hides the gain, the slopes at both ends tell it.
-                true => -0.5 * (0..free.len()).map(|k| step[k] * (gradient[k] + smooth.gradient[free[k]])).sum::<f64>() / gain,
+                true => {
+                    -0.5 * (0..free.len())
+                        .map(|k| step[k] * (gradient[k] + smooth.gradient[free[k]]))
+                        .sum::<f64>()
+                        / gain
+                }
             };
-            if knob("V", 0.0) > 1.0 { eprintln!("  free {} slope {slope:.1e} radius {:.1e} length {length:.1e} gain {gain:.1e} ratio {ratio:.2} {:?}", free.len(), self.radius, crate::COUNTS); }
             if ratio < 0.1 {
-                self.radius = knob("SHRINK", 0.3) * length.min(self.radius);
+                self.radius = length.min(self.radius) / RESIZE;
             } else if ratio > 0.6 {
-                self.radius = self.radius.max(knob("EXPAND", 3.0) * length);
+                self.radius = self.radius.max(RESIZE * length);
             }
             if ratio > 0.0 {
                 *x = trial;

@@ -16,7 +16,7 @@ use bilevel_core::internal::{Evaluator, Level, Threads, Wrt};
 const ITERATIONS: usize = 12;
 /// The first weight on the leader's constraints.
 const BETA: f64 = 10.0;
-/// The relative residual of the adjoint.
+/// The relative residual of the adjoint, until μ is a smaller share than that.
 const ACCURACY: f64 = 1e-9;
 
 pub(super) struct Smooth<'a> {
@@ -52,14 +52,36 @@ impl Objective for Smooth<'_> {
 impl<'a> Smooth<'a> {
     /// At the x of the scaled `iterate`, with μ at this `share` of a typical term, if the follower
     /// can answer there.
-    pub fn new(mut interior: Interior<'a>, scale: &'a Scale, iterate: &Iterate, share: f64) -> Outcome<Option<Self>> {
+    pub fn new(
+        mut interior: Interior<'a>,
+        scale: &'a Scale,
+        iterate: &Iterate,
+        share: f64,
+    ) -> Outcome<Option<Self>> {
         let model = interior.system.model;
-        let mut x: Vec<f64> = iterate.v.iter().zip(&scale.units).map(|(v, unit)| v * unit).collect();
+        let mut x: Vec<f64> =
+            iterate.v.iter().zip(&scale.units).map(|(v, unit)| v * unit).collect();
         let y = x.split_off(model.nx);
         let Some(mu) = interior.begin(&x, &y, share)? else { return Ok(None) };
-        let (upper, constraints) = (Evaluator::new(model, Level::Upper, Threads::One), Augmented::new(model.upper, &iterate.duals.constraints));
+        let (upper, constraints) = (
+            Evaluator::new(model, Level::Upper, Threads::One),
+            Augmented::new(model.upper, &iterate.duals.constraints),
+        );
         let (adjoint, outputs, value, noise, gradient) = Default::default();
-        let mut smooth = Self { interior, upper, scale, mu, constraints, beta: BETA, x, adjoint, outputs, value, noise, gradient };
+        let mut smooth = Self {
+            interior,
+            upper,
+            scale,
+            mu,
+            constraints,
+            beta: BETA,
+            x,
+            adjoint,
+            outputs,
+            value,
+            noise,
+            gradient,
+        };
         Ok(smooth.differentiate()?.then_some(smooth))
     }
 
@@ -67,7 +89,7 @@ impl<'a> Smooth<'a> {
     pub fn visit(&mut self, x: &[f64]) -> Outcome<bool> {
         refill(&mut self.x, x.iter().zip(&self.scale.units).map(|(x, unit)| x * unit));
         let before = self.interior.state.clone();
-        let found = self.interior.centre(&self.x, self.mu, crate::knob("ITS", ITERATIONS as f64) as usize)? && self.differentiate()?;
+        let found = self.interior.centre(&self.x, self.mu, ITERATIONS)? && self.differentiate()?;
         if !found {
             self.interior.state = before;
         }
@@ -76,19 +98,35 @@ impl<'a> Smooth<'a> {
 
     /// Finds the value and the gradient, and says whether they are finite.
     fn differentiate(&mut self) -> Outcome<bool> {
-        let (model, meter, factors) = (self.interior.system.model, self.interior.system.meter, &self.scale.upper);
+        let (model, meter, factors) =
+            (self.interior.system.model, self.interior.system.meter, &self.scale.upper);
         let (nx, ny) = (model.nx, model.ny);
         meter.charge(|counts| &mut counts.upper)?;
         let w = &self.interior.state.w[..ny + model.prices(Level::Upper)];
-        refill(&mut self.outputs, self.upper.record(&self.x, w, Wrt::Both)?.iter().zip(factors).map(|(v, factor)| v * factor));
+        refill(
+            &mut self.outputs,
+            self.upper
+                .record(&self.x, w, Wrt::Both)?
+                .iter()
+                .zip(factors)
+                .map(|(v, factor)| v * factor),
+        );
         self.value = self.constraints.value(&self.outputs, self.beta);
-        let weights: Vec<f64> = [1.0].iter().chain(&self.constraints.updated).zip(factors).map(|(w, factor)| w * factor).collect();
+        let weights: Vec<f64> = [1.0]
+            .iter()
+            .chain(&self.constraints.updated)
+            .zip(factors)
+            .map(|(w, factor)| w * factor)
+            .collect();
         meter.add_work(2 * self.upper.work());
         let (by_x, by_w) = self.upper.gradient(&weights).split_at(nx);
-        self.noise = 1e2 * f64::EPSILON * (self.value.abs() + by_w.iter().zip(w).map(|(g, w)| (g * w).abs()).sum::<f64>());
+        self.noise = 1e2
+            * f64::EPSILON
+            * (self.value.abs() + by_w.iter().zip(w).map(|(g, w)| (g * w).abs()).sum::<f64>());
         by_w.clone_into(&mut self.adjoint);
         self.adjoint.resize(self.interior.state.w.len(), 0.0);
-        if self.interior.adjoint(&mut self.adjoint, crate::knob("ACC", ACCURACY)).is_none() {
+        let accuracy = ACCURACY.min(self.mu / self.interior.units.value);
+        if self.interior.adjoint(&mut self.adjoint, accuracy).is_none() {
             return Ok(false);
         }
         // What Newton's next step for the follower would change.
@@ -99,7 +137,13 @@ impl<'a> Smooth<'a> {
         let direction = [&vec![0.0; nx], along_y].concat();
         let shift: Vec<f64> = [0.0].iter().chain(along_rows).map(|u| -u).collect();
         let pulled = self.interior.system.evaluator.curvature(&direction, &shift, &mut [])?;
-        refill(&mut self.gradient, by_x.iter().zip(pulled).zip(&self.scale.units).map(|((own, pulled), unit)| (own - pulled) * unit));
+        refill(
+            &mut self.gradient,
+            by_x.iter()
+                .zip(pulled)
+                .zip(&self.scale.units)
+                .map(|((own, pulled), unit)| (own - pulled) * unit),
+        );
         Ok(self.value.is_finite() && max_abs(&self.gradient).is_finite())
     }
 
@@ -111,7 +155,8 @@ impl<'a> Smooth<'a> {
 
     /// The last point with this `w`, scaled.
     pub fn iterate(&self, w: &[f64]) -> Iterate {
-        let (scale, adjoint) = (self.scale, self.adjoint.iter().map(|u| u / self.scale.upper[0]).collect());
+        let (scale, adjoint) =
+            (self.scale, self.adjoint.iter().map(|u| u / self.scale.upper[0]).collect());
         // The barrier is to the follower's objective what `1 / ρ` is in the other forms.
         let penalty = self.interior.units.value / self.mu * scale.lower[0] / scale.upper[0];
         let duals = Duals { constraints: Vec::new(), adjoint, penalty };

@@ -35,7 +35,7 @@ struct Pace {
 const CAREFUL: Pace =
     Pace { beta: 0.3, ratio: 3.0, growth: 2.0, contraction: 0.2, patience: 25, rounds: 120 };
 const BRISK: Pace =
-    Pace { beta: 10.0, ratio: 10.0, growth: 3.0, contraction: 0.5, patience: 100, rounds: 2000 };
+    Pace { beta: 3.0, ratio: 10.0, growth: 3.0, contraction: 0.5, patience: 100, rounds: 2000 };
 /// Below this many variables and multipliers, rounds are cheap enough to be careful.
 const SMALL: usize = 60;
 /// The iterations in one round, and the loosest goal for them.
@@ -179,7 +179,7 @@ pub(crate) fn solve(
         iterations: ITERATIONS,
         fence: FENCE * max_abs(&iterate.v).max(1.0),
     };
-    let (mut anchor, mut escapes) = (Vec::new(), 0);
+    let (mut anchor, mut escapes, mut passed) = (Vec::new(), 0, None);
     for _ in 0..pace.rounds {
         merit.weigh(&iterate.v, &mut domain)?;
         anchor.clone_from(&iterate.v);
@@ -210,10 +210,14 @@ pub(crate) fn solve(
         let (objective, rho, beta) =
             (merit.oracle.objective(&iterate.v[..nx]), merit.rho, merit.beta);
         track.step(merit.oracle, iterate, objective, round.infeasibility(), round.slope)?;
-        if let Some(finish) =
-            schedule.verdict(&round).or_else(|| schedule.reweigh(&mut merit, &round))
-        {
-            return Ok(finish);
+        let verdict = schedule.verdict(&round).or_else(|| schedule.reweigh(&mut merit, &round));
+        if small && schedule.passed > 0 {
+            passed = Some((iterate.clone(), track.last));
+        }
+        match verdict {
+            Some(Finish::Stalled) => break,
+            Some(finish) => return Ok(finish),
+            None => {}
         }
         if !merit.oracle.y.is_box() && (merit.rho, merit.beta) != (rho, beta) {
             // A prox term's part of the Hessian is not split into stiffnesses and columns.
@@ -223,7 +227,10 @@ pub(crate) fn solve(
         }
         goal.tolerance = schedule.next_tolerance(merit.beta, &round);
     }
-    Ok(Finish::Stalled)
+    // Aiming past the tolerance must not lose a point that has met it.
+    let Some(passed) = passed else { return Ok(Finish::Stalled) };
+    (*iterate, track.last) = passed;
+    Ok(Finish::Solved)
 }
 
 /// Whether the leader still gains at the far point `v` once the follower has answered there. If

@@ -35,11 +35,18 @@ impl Steps {
     }
 
     fn entries(&self, span: &Range<usize>) -> impl Iterator<Item = (usize, f64)> {
-        self.rows[span.clone()].iter().zip(&self.values[span.clone()]).map(|(&i, &v)| (i as usize, v))
+        self.rows[span.clone()]
+            .iter()
+            .zip(&self.values[span.clone()])
+            .map(|(&i, &v)| (i as usize, v))
     }
 
     /// Substitution that takes the vectors as columns.
-    fn scatter<'s>(&'s self, heads: impl Iterator<Item = &'s (usize, f64, Range<usize>)>, v: &mut [f64]) {
+    fn scatter<'s>(
+        &'s self,
+        heads: impl Iterator<Item = &'s (usize, f64, Range<usize>)>,
+        v: &mut [f64],
+    ) {
         for (row, inverse, span) in heads {
             let solved = v[*row] * inverse;
             if solved.abs() > TINY {
@@ -52,9 +59,14 @@ impl Steps {
     }
 
     /// Substitution that takes the vectors as rows.
-    fn gather<'s>(&'s self, heads: impl Iterator<Item = &'s (usize, f64, Range<usize>)>, v: &mut [f64]) {
+    fn gather<'s>(
+        &'s self,
+        heads: impl Iterator<Item = &'s (usize, f64, Range<usize>)>,
+        v: &mut [f64],
+    ) {
         for (row, inverse, span) in heads {
-            v[*row] = (v[*row] - self.entries(span).map(|(i, entry)| entry * v[i]).sum::<f64>()) * inverse;
+            v[*row] = (v[*row] - self.entries(span).map(|(i, entry)| entry * v[i]).sum::<f64>())
+                * inverse;
         }
     }
 }
@@ -91,7 +103,10 @@ impl Basis {
 
     /// The entries that a solve may touch.
     pub fn size(&self) -> usize {
-        [&self.lower, &self.updates, &self.upper].iter().map(|steps| steps.rows.len() + steps.heads.len()).sum()
+        [&self.lower, &self.updates, &self.upper]
+            .iter()
+            .map(|steps| steps.rows.len() + steps.heads.len())
+            .sum()
     }
 
     pub fn age(&self) -> usize {

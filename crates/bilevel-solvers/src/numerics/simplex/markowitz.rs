@@ -27,19 +27,25 @@ pub(super) fn eliminate(
     taken: &mut [bool],
     mut visit: impl FnMut(Pivot),
 ) -> usize {
-    let (mut above, mut active): (Vec<Entries>, Vec<Entries>) =
-        columns.map(|column| column.map(|(i, v)| (i as u32, v)).partition(|e| taken[e.0 as usize])).unzip();
+    let (mut above, mut active): (Vec<Entries>, Vec<Entries>) = columns
+        .map(|column| column.map(|(i, v)| (i as u32, v)).partition(|e| taken[e.0 as usize]))
+        .unzip();
     // The columns that have or had an entry in each row, and how many still do.
     let mut members = vec![Vec::new(); taken.len()];
-    active.iter().zip(0_u32..).for_each(|(column, j)| column.iter().for_each(|e| members[e.0 as usize].push(j)));
+    active
+        .iter()
+        .zip(0_u32..)
+        .for_each(|(column, j)| column.iter().for_each(|e| members[e.0 as usize].push(j)));
     let mut counts: Vec<usize> = members.iter().map(Vec::len).collect();
     let mut lonely: Vec<usize> = (0..taken.len()).filter(|&i| counts[i] == 1).collect();
-    let mut shortest: BinaryHeap<_> = active.iter().enumerate().map(|(j, c)| Reverse((c.len(), j))).collect();
+    let mut shortest: BinaryHeap<_> =
+        active.iter().enumerate().map(|(j, c)| Reverse((c.len(), j))).collect();
     let (mut multiples, mut seen, mut work) = (vec![0.0; taken.len()], vec![0; taken.len()], 0);
 
     loop {
         // A row or a column with one entry causes no fill.
-        let only = |i: usize| members[i].iter().map(|&j| j as usize).find(|&j| !active[j].is_empty());
+        let only =
+            |i: usize| members[i].iter().map(|&j| j as usize).find(|&j| !active[j].is_empty());
         let (j, wanted) = match lonely.pop() {
             Some(i) => match only(i).filter(|_| !taken[i]) {
                 Some(j) => (j, Some(i as u32)),
@@ -53,7 +59,8 @@ pub(super) fn eliminate(
         };
         let largest = active[j].iter().fold(0.0, |top: f64, e| top.max(e.1.abs()));
         let stable = active[j].iter().filter(|e| e.1.abs() >= (THRESHOLD * largest).max(DEPENDENT));
-        let pivot = stable.min_by_key(|e| (counts[e.0 as usize], Reverse(e.1.abs().to_bits()))).copied();
+        let pivot =
+            stable.min_by_key(|e| (counts[e.0 as usize], Reverse(e.1.abs().to_bits()))).copied();
         if wanted.is_some() && pivot.is_none_or(|(i, _)| counts[i as usize] > 1) {
             continue;
         }

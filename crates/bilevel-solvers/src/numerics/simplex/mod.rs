@@ -82,19 +82,33 @@ impl Simplex {
         let (n, m) = (columns.width(), columns.height);
         let [rows, own] = columns.equilibrate();
         for (j, unit) in own.iter().enumerate() {
-            columns.span(j).for_each(|k| columns.values[k] *= unit / rows[columns.rows[k] as usize]);
+            columns
+                .span(j)
+                .for_each(|k| columns.values[k] *= unit / rows[columns.rows[k] as usize]);
         }
         // The right-hand sides tell how large the values are. Bounds are often far looser.
         let mut units = [own, rows].concat();
-        let mut given = Vec::from_iter(right.iter().zip(&units[n..]).map(|(b, unit)| b.abs() / unit));
-        let limits = bounds.iter().zip(&units).flat_map(|((low, high), unit)| [low.abs() / unit, high.abs() / unit]);
-        let size = median(&mut given).into_iter().chain(median(&mut limits.collect())).reduce(f64::min);
+        let mut given =
+            Vec::from_iter(right.iter().zip(&units[n..]).map(|(b, unit)| b.abs() / unit));
+        let limits = bounds
+            .iter()
+            .zip(&units)
+            .flat_map(|((low, high), unit)| [low.abs() / unit, high.abs() / unit]);
+        let size =
+            median(&mut given).into_iter().chain(median(&mut limits.collect())).reduce(f64::min);
         units.iter_mut().for_each(|unit| *unit *= power_of_two(size.unwrap_or(1.0)));
 
-        let (low, high): (Vec<f64>, Vec<f64>) = bounds.iter().zip(&units).map(|((low, high), unit)| (low / unit, high / unit)).unzip();
+        let (low, high): (Vec<f64>, Vec<f64>) =
+            bounds.iter().zip(&units).map(|((low, high), unit)| (low / unit, high / unit)).unzip();
         let values = low.iter().zip(&high).map(|(&low, &high)| 0.0_f64.clamp(low, high)).collect();
         // Free variables never leave a basis and fixed slacks never stay, so they swap at once.
-        let starts_basic = |&j: &usize| if j < n { (high[j] - low[j]).is_infinite() && low[j] == -high[j] } else { low[j] < high[j] };
+        let starts_basic = |&j: &usize| {
+            if j < n {
+                (high[j] - low[j]).is_infinite() && low[j] == -high[j]
+            } else {
+                low[j] < high[j]
+            }
+        };
         let basic = (0..n + m).filter(starts_basic).collect();
         let right = right.iter().zip(&units[n..]).map(|(b, unit)| b / unit).collect();
         let mut simplex = Self {
@@ -165,12 +179,14 @@ impl Simplex {
         let largest = max_abs(&self.row);
         self.cost_unit = median(&mut self.row).unwrap_or(1.0);
         self.row.resize(costs.len(), 0.0);
-        refill(&mut self.costs, costs.iter().zip(&self.data.units).map(|(c, unit)| c * unit / self.cost_unit));
+        refill(
+            &mut self.costs,
+            costs.iter().zip(&self.data.units).map(|(c, unit)| c * unit / self.cost_unit),
+        );
         // The largest cost limits the precision of all reduced ones.
         self.tolerance = OPTIMAL.max(1e3 * f64::EPSILON * largest / self.cost_unit);
         let ending = self.iterate(meter);
         self.restore_bounds();
-        crate::count(3);
         ending
     }
 
@@ -221,7 +237,6 @@ impl Simplex {
         let mut is_basic = vec![false; values.len()];
         basic.iter().for_each(|&j| is_basic[j] = true);
         *nonbasic = (0..values.len()).filter(|&j| !is_basic[j]).collect();
-        crate::count(4);
         work
     }
 
@@ -234,7 +249,10 @@ impl Simplex {
         // Correcting the values that are there gains digits with each call.
         let (own, slacks) = vertex.values.split_at(columns.width());
         refill(&mut self.column, right.iter().zip(slacks).map(|(b, s)| b - s));
-        own.iter().enumerate().filter(|e| *e.1 != 0.0).for_each(|(j, v)| columns.add_to(&mut self.column, -v, j));
+        own.iter()
+            .enumerate()
+            .filter(|e| *e.1 != 0.0)
+            .for_each(|(j, v)| columns.add_to(&mut self.column, -v, j));
         vertex.basis.solve(&mut self.column);
         vertex.basic.iter().zip(&self.column).for_each(|(&j, change)| vertex.values[j] += change);
         meter.add_work(ENTRY_WORK * (columns.rows.len() + 4 * self.len()));
@@ -244,7 +262,10 @@ impl Simplex {
     /// Computes the reduced costs, or those of the violations, and says whether there are none.
     fn reprice(&mut self, meter: &Meter) -> bool {
         let Vertex { values, basic, nonbasic, basis, .. } = &self.vertex;
-        let side = |&j: &usize| f64::from(values[j] > self.high[j] + FEASIBLE) - f64::from(values[j] < self.low[j] - FEASIBLE);
+        let side = |&j: &usize| {
+            f64::from(values[j] > self.high[j] + FEASIBLE)
+                - f64::from(values[j] < self.low[j] - FEASIBLE)
+        };
         refill(&mut self.duals, basic.iter().map(side));
         let feasible = self.duals.iter().all(|&side| side == 0.0);
         if feasible {
@@ -254,7 +275,9 @@ impl Simplex {
         let (columns, weight) = (&self.data.columns, f64::from(feasible));
         self.reduced.fill(0.0);
         for &j in nonbasic {
-            let pull = j.checked_sub(columns.width()).map_or_else(|| columns.dot(j, &self.duals), |i| self.duals[i]);
+            let pull = j
+                .checked_sub(columns.width())
+                .map_or_else(|| columns.dot(j, &self.duals), |i| self.duals[i]);
             self.reduced[j] = weight * self.costs[j] - pull;
         }
         meter.add_work(ENTRY_WORK * (basis.size() + columns.rows.len() / 2 + self.len()));
@@ -269,7 +292,8 @@ impl Simplex {
             let [below, above] = [low, high].map(|limit| (value - limit).abs() <= FEASIBLE);
             if below || above {
                 self.spread.push((j, low, high));
-                (self.low[j], self.high[j]) = (low - by * f64::from(below), high + by * f64::from(above));
+                (self.low[j], self.high[j]) =
+                    (low - by * f64::from(below), high + by * f64::from(above));
             }
         }
     }

@@ -25,7 +25,8 @@ impl Simplex {
         let (Vertex { values, nonbasic, weights, .. }, mut best) = (&self.vertex, 0.0);
         for &j in nonbasic {
             // Products in place of branches, which the signs would make unpredictable.
-            let (rises, falls) = (f64::from(values[j] < self.high[j]), f64::from(values[j] > self.low[j]));
+            let (rises, falls) =
+                (f64::from(values[j] < self.high[j]), f64::from(values[j] > self.low[j]));
             let (up, down) = (-self.reduced[j] * rises, self.reduced[j] * falls);
             let slope = if up > down { up } else { down };
             if (slope * slope > best * weights[j]) & (slope > tolerance) {
@@ -54,7 +55,6 @@ impl Simplex {
         }
         self.moving.truncate(count);
         meter.add_work(ENTRY_WORK * (self.vertex.basis.size() / 2 + self.len() + 4 * count));
-        crate::count(2);
 
         let sign = -self.reduced[j].signum();
         let far = if sign > 0.0 { self.high[j] } else { self.low[j] };
@@ -105,7 +105,8 @@ impl Simplex {
         // Violations that end on the way flatten the descent, which stops where it would turn.
         let mending = |&place: &usize| {
             let (speed, limit, room) = towards(place, false);
-            (room > FEASIBLE && speed > PIVOT).then(|| (speed, Block { place, limit, length: room / speed }))
+            (room > FEASIBLE && speed > PIVOT)
+                .then(|| (speed, Block { place, limit, length: room / speed }))
         };
         let mut mended: Vec<_> = self.moving.iter().filter_map(mending).collect();
         mended.retain(|(_, end)| block.is_none_or(|block| end.length < block.length));
@@ -143,7 +144,7 @@ impl Simplex {
         }
         (self.reduced[entering], self.reduced[leaving]) = (0.0, -slope);
         (basic[place], weights[leaving]) = (entering, weight.max(1.0));
-        if weights[entering] > crate::knob("MAXW", MAX_WEIGHT) {
+        if weights[entering] > MAX_WEIGHT {
             weights.fill(1.0);
         }
         (check - pivot).abs() <= ACCURATE * pivot.abs()

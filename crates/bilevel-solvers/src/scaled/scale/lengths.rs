@@ -1,152 +1,335 @@
-//! A typical magnitude for each variable, from its box and from the functions' votes.
+//! For each variable, the distance from a point over which something happens.
+//!
+//! Each equation votes for the distance over which a variable changes it by its own size. Votes
+//! scale with the variable's unit, and ignore its offset. Their median ignores a stray `x >= 1e-9`
+//! or `y <= 1e9`. Lengths are then evened out, and cut to where the functions bend sharply.
 
-use super::votes::{Sizes, bend, poll};
+use super::equations::Equations;
+use super::inwards;
 use crate::numerics::budget::Outcome;
-use crate::numerics::vector::{max_abs, median, refill};
-use crate::scaled::oracle::{Function, Oracle};
-use bilevel_core::internal::Wrt;
+use crate::numerics::vector::{max_abs, median, quantile, refill};
+use crate::scaled::oracle::Oracle;
+use bilevel_core::internal::Model;
 
 /// Lengths within this factor of each other count as equal: votes are no more precise than that.
 pub(super) const SIMILAR: f64 = 30.0;
-/// A box wider than this many typical lengths only stands in for no bounds.
-const WIDE: f64 = 100.0;
-/// The most that a box alone is believed to say.
-const NO_BOUND: f64 = 1e9;
-/// Just enough to keep `sqrt` and `ln` finite on their bound.
-const MARGIN: f64 = 1e-14;
+/// The factor within which variables matter equally.
+const EVEN: f64 = 4.0;
+/// The share of a level that must agree on a unit, if not all do.
+const MOST: f64 = 0.8;
+/// An equation that is zero within this share of the point, or of an earlier length, has no vote.
+/// Its value is what rounding or a method has left.
+pub(super) const ROUNDING: f64 = 1e-8;
+const SOLVED: f64 = 1e-7;
+/// A box of more lengths than this only stands in for no bounds.
+pub(crate) const WIDE: f64 = 100.0;
+/// Over a smaller share of its own magnitude, a variable's rounding exceeds the default tolerance.
+const RESOLVED: f64 = 2e-5;
+/// Each level's equations vote in this many groups, at one sweep each.
+const GROUPS: usize = 6;
+/// The most passes of any kind. Each carries a length across one equation, or mends a factor of
+/// up to `LEAP` in it.
+const PASSES: usize = 8;
+const LEAP: f64 = 1e3;
 
-/// The projection of the origin if the problem is defined there, else the start. It is recorded.
-pub(super) fn centre(oracle: &mut Oracle) -> Outcome<Vec<f64>> {
-    let mut centre = vec![0.0; oracle.model.start.len()];
-    oracle.model.project(&mut centre);
-    if !is_defined(oracle, &centre)? {
-        centre.clone_from(&oracle.model.start);
-        is_defined(oracle, &centre)?;
-    }
-    Ok(centre)
+pub(super) struct Lengths<'p> {
+    model: &'p Model<'p>,
+    point: &'p [f64],
+    /// Zero while unknown.
+    pub lengths: Vec<f64>,
+    /// The least and the most that each may be.
+    limits: Vec<(f64, f64)>,
+    /// Half the width of each box that is known not to be wide.
+    boxes: Vec<Option<f64>>,
 }
 
-/// Both levels must be recorded at `centre`.
-pub(super) fn estimate(oracle: &mut Oracle, centre: &[f64]) -> Outcome<Vec<f64>> {
-    let model = oracle.model;
-    let (nx, n) = (model.nx, centre.len());
-    let bends = [bend(&mut oracle.upper)?, bend(&mut oracle.lower)?];
+fn equations<'f, 'a>(oracle: &'f mut Oracle<'a>, v: &[f64]) -> Outcome<[Equations<'f, 'a>; 2]> {
+    let (point, nx) = (v.split_at(oracle.model.nx), oracle.model.nx);
+    Ok([
+        Equations::new(&mut oracle.upper, point, 0)?,
+        Equations::new(&mut oracle.lower, point, nx)?,
+    ])
+}
 
-    // Zero means unknown. Later passes spread what is known through the functions.
-    let (mut lengths, mut highest, mut seeded) = (vec![0.0; n], vec![0.0_f64; n], false);
-    for pass in 0..4 {
-        if pass == 2 && max_abs(&lengths) == 0.0 {
-            // Without any constant, the constraints still tell the ratios between the variables.
-            (lengths[n - 1], seeded) = (1.0, true);
-        }
-        let (mut votes, mut ballot) = (bends.to_vec(), Vec::new());
-        poll(&mut oracle.upper, 0, Sizes::Own, &lengths, &mut votes)?;
-        poll(&mut oracle.lower, nx, Sizes::Own, &lengths, &mut votes)?;
-        for (i, length) in lengths.iter_mut().enumerate() {
-            refill(&mut ballot, votes.iter().map(|votes| f64::from(votes[i])));
-            let (voted, (low, high)) = (median(&mut ballot).unwrap_or(0.0), model.bounds(i));
-            highest[i] = highest[i].max(voted);
-            *length = if *length * SIMILAR < voted { voted } else { *length };
-            *length = boxed(*length, 0.5 * (high - low), centre[i], pass > 0);
-        }
-        if pass > 0 && lengths.iter().all(|&length| length > 0.0) {
-            break;
-        }
-    }
-    if seeded {
-        let factor = turning_point(&mut oracle.upper, &lengths)?
-            .or(turning_point(&mut oracle.lower, &lengths)?);
-        lengths.iter_mut().chain(&mut highest).for_each(|length| *length *= factor.unwrap_or(1.0));
-    }
+/// Half the width of a box that has one.
+fn half(model: &Model, i: usize) -> Option<f64> {
+    let (low, high) = model.bounds(i);
+    Some(0.5 * (high - low)).filter(|half| half.is_normal())
+}
 
-    for block in [0..nx, nx..n] {
-        // Most models are written in units near 1, and small constants in them prove little.
-        let typical = median(&mut lengths[block.clone()].to_vec())
-            .filter(|m| !(1.0 / SIMILAR..1.0).contains(m))
-            .unwrap_or(1.0);
-        for i in block {
+impl<'p> Lengths<'p> {
+    pub fn new(model: &'p Model<'p>, point: &'p [f64]) -> Self {
+        let limits = |(i, v): (usize, &f64)| {
             let (low, high) = model.bounds(i);
-            let longest = lengths[i].max(highest[i].min(high - low));
-            if lengths[i] == 0.0 || (lengths[i] < SIMILAR * typical && longest * SIMILAR > typical)
-            {
-                lengths[i] = if low < high { typical.min(high - low) } else { typical };
+            let width = if low < high { high - low } else { f64::INFINITY };
+            ((RESOLVED * v.abs()).min(width), width)
+        };
+        let limits = point.iter().enumerate().map(limits).collect();
+        Self {
+            model,
+            point,
+            lengths: vec![0.0; point.len()],
+            limits,
+            boxes: vec![None; point.len()],
+        }
+    }
+
+    /// Narrows the limits of each length.
+    pub fn within(mut self, limits: impl Iterator<Item = (f64, f64)>) -> Self {
+        for ((least, most), (low, high)) in self.limits.iter_mut().zip(limits) {
+            *most = most.min(high).max(*least);
+            *least = least.max(low).min(*most);
+        }
+        self
+    }
+
+    /// Sets a length as far as its limits allow, and says whether that changed it much.
+    fn set(&mut self, i: usize, length: f64) -> bool {
+        let length = length.max(self.limits[i].0).min(self.limits[i].1);
+        !(0.5..2.0).contains(&(std::mem::replace(&mut self.lengths[i], length) / length))
+    }
+
+    /// `oracle` is in the user's units. There may be `earlier` lengths, from a method's start.
+    pub fn estimate(mut self, oracle: &mut Oracle, earlier: Option<&[f64]>) -> Outcome<Vec<f64>> {
+        let (model, n) = (self.model, self.point.len());
+        let mut levels = equations(oracle, self.point)?;
+        let error =
+            |i: usize| ROUNDING * self.point[i].abs() + earlier.map_or(0.0, |e| SOLVED * e[i]);
+        let errors: Vec<f64> = (0..n).map(error).collect();
+        for level in levels.iter_mut().filter(|_| max_abs(&errors) > 0.0) {
+            let changes = level.changes(&errors)?;
+            let solved = level.values.iter_mut().zip(changes).filter(|e| *e.0 < e.1);
+            solved.for_each(|(value, _)| *value = 0.0);
+        }
+        self.vote(&mut levels)?;
+        let voted: Vec<bool> = self.lengths.iter().map(|&length| length > 0.0).collect();
+        let guess = |i: usize| earlier.map_or(half(model, i), |earlier| Some(earlier[i]));
+        // Where nothing votes, only a box has a length. The follower's follow from the leader's.
+        for (block, or) in
+            [(0..model.nx, None), (0..n, None), (0..model.nx + 1, Some(1.0)), (0..n, Some(1.0))]
+        {
+            let mut news = false;
+            for (i, guess) in block.filter_map(|i| Some((i, guess(i).or(or)?))) {
+                news |= self.lengths[i] == 0.0 && self.set(i, guess);
+            }
+            if news && self.lengths.contains(&0.0) {
+                self.vote(&mut levels)?;
             }
         }
-    }
-    lift(oracle, &mut lengths)?;
-    Ok(lengths)
-}
-
-/// A voted length, given half the width of its box and the centre. Until the votes have `spread`,
-/// a wide box or a one-sided bound is not trusted.
-fn boxed(length: f64, half: f64, centre: f64, spread: bool) -> f64 {
-    if half.is_infinite() {
-        return if spread { length.max(centre.abs()) } else { length };
-    }
-    let trusted = half > 0.0 && (half <= WIDE * length.max(1.0) || (length == 0.0 && spread));
-    (if trusted { half.min(if length == 0.0 { NO_BOUND } else { half }) } else { length })
-        .max(centre.abs() / WIDE)
-}
-
-/// The multiple of `lengths` over which the objective's gradient changes by its own size.
-fn turning_point(function: &mut Function, lengths: &[f64]) -> Outcome<Option<f64>> {
-    let size = |values: &[f64]| max_abs(values.iter().zip(lengths).map(|(v, length)| v * length));
-    let mut random = fastrand::Rng::with_seed(4);
-    let direction: Vec<f64> =
-        lengths.iter().map(|length| length * super::jitter(&mut random)).collect();
-    Ok(Some(size(&function.gradient) / size(function.curvature(&direction, &[])?))
-        .filter(|factor| factor.is_normal()))
-}
-
-/// Lengthens each variable, at most to the longest on its level, until it matters to some function
-/// as much as the others do. A variable that is merely small would otherwise drop out of every test.
-fn lift(oracle: &mut Oracle, lengths: &mut [f64]) -> Outcome<()> {
-    let (model, n) = (oracle.model, lengths.len());
-    let longest = [max_abs(&lengths[..model.nx]), max_abs(&lengths[model.nx..])];
-    let limit = |i: usize| longest[usize::from(i >= model.nx)];
-    if (0..n).all(|i| lengths[i] == limit(i)) {
-        return Ok(());
-    }
-    let mut votes = Vec::new();
-    poll(&mut oracle.upper, 0, Sizes::Equal, lengths, &mut votes)?;
-    poll(&mut oracle.lower, model.nx, Sizes::Equal, lengths, &mut votes)?;
-    for (i, length) in lengths.iter_mut().enumerate() {
-        let least = votes.iter().map(|votes| f64::from(votes[i])).fold(f64::INFINITY, f64::min);
-        // Curvature counts with the square of the length.
-        let (wanted, (low, high)) = ((least * *length).sqrt(), model.bounds(i));
-        if wanted.is_finite() {
-            *length = length.max(wanted.min(limit(i)).min(high - low));
+        if earlier.is_none() {
+            self.adopt_boxes(&mut levels)?;
         }
+        let uniform = self.snap(earlier, 1.0);
+        drop(levels);
+        let shortened = self.shorten(oracle)?;
+        let mut levels = equations(oracle, self.point)?;
+        if shortened {
+            self.follow(&mut levels, &voted)?;
+        }
+        let uneven =
+            self.even_out(&mut levels, &voted, if shortened || !uniform { EVEN } else { SIMILAR })?;
+        drop(levels);
+        if uneven {
+            self.snap(earlier, MOST);
+            if self.shorten(oracle)? || shortened {
+                self.follow(&mut equations(oracle, self.point)?, &voted)?;
+            }
+        }
+        Ok(self.lengths)
     }
-    Ok(())
-}
 
-/// Records both levels at `point`, with their objectives' gradients, and says whether they are finite.
-fn is_defined(oracle: &mut Oracle, point: &[f64]) -> Outcome<bool> {
-    let (x, y) = point.split_at(oracle.model.nx);
-    let mut defined = true;
-    for function in [&mut oracle.upper, &mut oracle.lower] {
-        let ones = vec![1.0; function.record(x, y, Wrt::Both)?.len() - 1];
-        defined &= max_abs(&function.values).is_finite()
-            && max_abs(function.differentiate(1.0, &ones)).is_finite();
-        function.differentiate(1.0, &[]);
-    }
-    Ok(defined)
-}
-
-/// [`MARGIN`] if some function or slope is not finite with all variables at one side of their box.
-pub(super) fn margin(oracle: &mut Oracle, units: &[f64]) -> Outcome<f64> {
-    let model = oracle.model;
-    for side in [0, 1] {
-        let limit = |i: usize| <[f64; 2]>::from(model.bounds(i))[side];
-        let near = |i: usize| {
-            (limit(i) - model.start[i]).abs() < WIDE * units[i].max(model.start[i].abs())
+    /// Each variable's median vote, or zero if it has none, given the present lengths.
+    fn tally(&self, levels: &mut [Equations; 2]) -> Outcome<Vec<f64>> {
+        let (n, mut ballot, mut votes) = (self.point.len(), Vec::new(), Vec::<Vec<f32>>::new());
+        for level in levels {
+            let sizes = level.sizes(&self.lengths)?;
+            for group in 0..GROUPS.min(sizes.len()) {
+                let own = |(k, &size): (usize, &f64)| if k % GROUPS == group { size } else { 0.0 };
+                let rates = level.rates(n, sizes.iter().enumerate().map(own))?;
+                votes.push(rates.iter().map(|rate| rate.recip() as f32).collect());
+            }
+        }
+        let count = |i: usize| {
+            refill(&mut ballot, votes.iter().map(|votes| f64::from(votes[i])));
+            median(&mut ballot).unwrap_or(0.0)
         };
-        let corner: Vec<f64> =
-            (0..units.len()).map(|i| if near(i) { limit(i) } else { model.start[i] }).collect();
-        if corner != model.start && !is_defined(oracle, &corner)? {
-            return Ok(MARGIN);
-        }
+        Ok((0..n).map(count).collect())
     }
-    Ok(0.0)
+
+    /// Lets the equations vote, and again with what that has told, while it tells more.
+    fn vote(&mut self, levels: &mut [Equations; 2]) -> Outcome<()> {
+        for pass in 0..PASSES {
+            let mut news = false;
+            for (i, voted) in self.tally(levels)?.into_iter().enumerate() {
+                if self.lengths[i] * SIMILAR < voted {
+                    news |= self.lengths[i] == 0.0;
+                    self.set(i, voted);
+                }
+            }
+            if !news || (pass > 0 && !self.lengths.contains(&0.0)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets the lengths that were guessed follow those that have since been shortened.
+    fn follow(&mut self, levels: &mut [Equations; 2], voted: &[bool]) -> Outcome<()> {
+        if !voted.contains(&false) {
+            return Ok(());
+        }
+        let guessed = self.lengths.clone();
+        for (i, length) in self.lengths.iter_mut().enumerate() {
+            if !voted[i] && *length < self.limits[i].1 {
+                *length = 0.0;
+            }
+        }
+        self.vote(levels)?;
+        for (i, guess) in guessed.into_iter().enumerate() {
+            if self.lengths[i] > 0.0 && self.lengths[i] * SIMILAR < guess {
+                self.boxes[i] = None;
+            } else {
+                self.lengths[i] = guess;
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the boxes that are not wide. An equation that nearly holds at the point votes for
+    /// lengths that are too short, so the rest are judged again as if the first were crossed.
+    fn adopt_boxes(&mut self, levels: &mut [Equations; 2]) -> Outcome<()> {
+        let (model, voted) = (self.model, self.lengths.clone());
+        let narrow =
+            |(i, length): (usize, &f64)| half(model, i).filter(|&half| half <= WIDE * length);
+        self.boxes = voted.iter().enumerate().map(narrow).collect();
+        let wide = (0..voted.len()).any(|i| self.boxes[i] != half(model, i));
+        if wide && self.boxes.iter().any(Option::is_some) {
+            self.lengths =
+                self.boxes.iter().zip(&voted).map(|(half, &v)| half.unwrap_or(v)).collect();
+            let again = self.tally(levels)?;
+            self.boxes
+                .iter_mut()
+                .zip(again.iter().enumerate())
+                .for_each(|(half, vote)| *half = half.or(narrow(vote)));
+            self.lengths = voted;
+        }
+        Ok(())
+    }
+
+    /// Lengthens each variable until it matters to some function as much as the others do, and
+    /// shortens those along which an objective curves more. It only begins if one is out by
+    /// more than the `slack`, and says whether one was.
+    fn even_out(
+        &mut self,
+        levels: &mut [Equations; 2],
+        voted: &[bool],
+        mut slack: f64,
+    ) -> Outcome<bool> {
+        let n = self.point.len();
+        for pass in 0..PASSES {
+            // How much each variable matters, and the part of that which a shorter length may cure.
+            let (mut weights, mut excesses) = (vec![0.0_f64; n], vec![0.0_f64; n]);
+            for level in &mut *levels {
+                let (changes, lengths) = (level.changes(&self.lengths)?, &self.lengths);
+                let shares: Vec<f64> =
+                    (0..n).map(|i| lengths[i] * changes[i].hypot(level.values[i])).collect();
+                let median = |counts: &dyn Fn(usize) -> bool| {
+                    quantile(&mut (0..n).filter(|&i| counts(i)).map(|i| shares[i]).collect(), 0.5)
+                };
+                let typical = median(&|i| voted[i] && changes[i] > 0.0)
+                    .or_else(|| median(&|i| voted[i]))
+                    .or_else(|| median(&|_| true))
+                    .unwrap_or(f64::NAN);
+                let (first, rows) = (level.first, changes.len() - n);
+                let slopes = (0..n).map(|i| if i < first { 0.0 } else { typical / lengths[i] });
+                let sizes =
+                    Vec::from_iter((n..n + rows).map(|k| changes[k].hypot(level.values[k])));
+                let bends = level.rates(n, slopes.chain(vec![0.0; rows]))?;
+                let pulls = level.rates(n, vec![0.0; n].into_iter().chain(sizes))?;
+                for i in 0..n {
+                    let (own, bend) = (shares[i] / typical, bends[i] * lengths[i]);
+                    weights[i] = weights[i].max(own).max(bend).max(pulls[i] * lengths[i]);
+                    excesses[i] = excesses[i].max(bend).max(if voted[i] { 0.0 } else { own });
+                }
+            }
+            let mut changed = false;
+            for i in 0..n {
+                let factor = if excesses[i] > slack { excesses[i] } else { weights[i].min(1.0) };
+                if factor.is_normal() && !(slack.recip()..slack).contains(&factor) {
+                    // Curvature counts with the square of the length.
+                    changed |= self.set(i, self.lengths[i] / factor.sqrt());
+                }
+            }
+            if !changed {
+                return Ok(pass > 0);
+            }
+            slack = EVEN;
+        }
+        Ok(true)
+    }
+
+    /// Most models are written in fitting units, which are less noisy than votes. So if this
+    /// `share` of a level's lengths are similar in those, or in the `earlier` ones, they are made
+    /// equal. A box that is not wide counts too. Says whether that held on both levels.
+    fn snap(&mut self, earlier: Option<&[f64]>, share: f64) -> bool {
+        let (model, mut both) = (self.model, true);
+        for block in [0..model.nx, model.nx..self.point.len()] {
+            let unit = |i: usize| earlier.map_or(1.0, |earlier| earlier[i]);
+            let length = |i: usize| self.boxes[i].unwrap_or(self.lengths[i]);
+            let mut ratios = block.clone().map(|i| length(i) / unit(i)).collect();
+            let common =
+                median(&mut ratios).filter(|m| !(SIMILAR.recip()..1.0).contains(m)).unwrap_or(1.0);
+            let is_similar =
+                |i: usize| (SIMILAR.recip()..SIMILAR).contains(&(length(i) / unit(i) / common));
+            let count = block.clone().filter(|&i| is_similar(i)).count();
+            let fitting = count as f64 >= share * block.len() as f64;
+            both &= fitting;
+            let snapped =
+                block.clone().map(|i| if is_similar(i) { common * unit(i) } else { length(i) });
+            for (i, length) in block.zip(Vec::from_iter(snapped)).filter(|_| fitting) {
+                self.set(i, length);
+            }
+        }
+        both
+    }
+
+    /// Shortens each length until, that far to either side, the variable acts on the equations not
+    /// much faster than at the point. An exponential would otherwise dwarf all that is nearby.
+    /// Says whether that changed any.
+    pub fn shorten(&mut self, oracle: &mut Oracle) -> Outcome<bool> {
+        let n = self.point.len();
+        for pass in 0..2 * PASSES {
+            if oracle.upper.is_plain() && oracle.lower.is_plain() {
+                return Ok(false);
+            }
+            let mut here = Vec::new();
+            for level in &mut equations(oracle, self.point)? {
+                let sizes = level.sizes(&self.lengths)?;
+                here.push((level.rates(n, sizes.iter().copied())?, sizes));
+            }
+            let mut growth = vec![0.0_f64; n];
+            for side in [1.0, -1.0] {
+                let limits = |i: usize| self.model.bounds(i);
+                let nearby = inwards(self.point, 0, limits, |i| side * 0.5 * self.lengths[i]);
+                for (level, (rates, sizes)) in equations(oracle, &nearby)?.iter_mut().zip(&here) {
+                    let there = level.rates(n, sizes.iter().copied())?;
+                    for i in 0..n {
+                        growth[i] = growth[i].max(there[i] / rates[i].max(self.lengths[i].recip()));
+                    }
+                }
+            }
+            let mut changed = false;
+            for (i, growth) in growth.into_iter().enumerate().filter(|entry| entry.1 > SIMILAR) {
+                // The cube root mends a fourth power at once, but would overdo an exponential.
+                let steep = growth > LEAP.powi(3) && (pass < PASSES / 2 || growth.is_infinite());
+                changed |=
+                    self.set(i, self.lengths[i] / if steep { SIMILAR } else { growth.cbrt() });
+                self.limits[i].1 = self.lengths[i];
+            }
+            if !changed {
+                return Ok(pass > 0);
+            }
+        }
+        Ok(true)
+    }
 }

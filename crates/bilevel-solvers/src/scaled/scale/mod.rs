@@ -1,18 +1,27 @@
 //! Units in which variables, slopes and constraints are all near 1.
 
+mod equations;
 mod factors;
 mod lengths;
-mod votes;
 
 use crate::numerics::budget::{Meter, Outcome, settle};
-use crate::numerics::vector::max_abs;
+use crate::numerics::vector::{clip, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads};
+use bilevel_core::internal::{Model, Threads, Wrt};
+use lengths::Lengths;
+pub(crate) use lengths::WIDE;
 
-/// How many units a variable may measure before its unit is widened.
+/// How many units a variable may travel before its unit is widened.
 const ROOM: f64 = 4.0;
+/// The least unit at an answer, as a share of that at the start. Where all terms vanish, as at the
+/// bottom of a square, the answer has no length of its own.
+const LEAST: f64 = 1e-3;
+/// How far from a point a way down is sought, in units.
+pub(crate) const NUDGE: f64 = 0.02;
+/// Just enough to keep `sqrt` and `ln` finite on their bound.
+const MARGIN: f64 = 1e-14;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Scale {
@@ -23,6 +32,8 @@ pub(crate) struct Scale {
     pub upper: Vec<f64>,
     pub lower: Vec<f64>,
     pub weights: Vec<f64>,
+    /// The size of each level's scaled slope in each variable, at the point or nearby.
+    pub slopes: [Vec<f32>; 2],
     /// How far inside the bounds methods stay, because some function is singular on them.
     pub margin: f64,
 }
@@ -36,40 +47,44 @@ impl Scale {
             upper: ones(1 + model.upper.count()),
             lower: ones(1 + model.lower.count()),
             weights: ones(if model.is_weighted() { model.y.groups().len() } else { 0 }),
+            slopes: Default::default(),
             margin: 0.0,
         }
     }
 
-    /// The problem's own scale, taken near the origin if it is defined there, and the scale around
-    /// the start.
-    pub fn of(model: &Model, meter: &Meter, threads: &Threads) -> Outcome<[Self; 2]> {
+    /// The scale around `point`, from the functions there and nearby.
+    pub fn at(model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
         let identity = Self::identity(model);
-        let mut oracle = Oracle::new(model, &identity, meter, threads);
-        let centre = lengths::centre(&mut oracle)?;
-        let units = lengths::estimate(&mut oracle, &centre)?;
-        let margin = lengths::margin(&mut oracle, &units)?;
-        let scale =
-            Self { units, margin, ..identity.clone() }.around(model, &centre, meter, threads)?;
-        let start = if centre == model.start {
-            scale.clone()
-        } else {
-            scale.around(model, &model.start, meter, threads)?
-        };
-        Ok([scale, start])
+        let oracle = &mut Oracle::new(model, &identity, meter, threads);
+        let units = Lengths::new(model, &tidy(model, point)).estimate(oracle, None)?;
+        let margin = margin(oracle, point, &units)?;
+        Self { units, margin, ..Self::identity(model) }.measured(
+            model,
+            (point, false),
+            meter,
+            threads,
+        )
     }
 
-    /// As [`Self::of`], or else the user's own units if the budget ends first. The next evaluation
-    /// then reports that.
-    pub fn or_identity(
-        model: &Model,
-        meter: &Meter,
-        threads: &Threads,
-    ) -> Result<[Self; 2], Error> {
-        let scales = settle(Self::of(model, meter, threads))?;
-        Ok(scales.unwrap_or_else(|_| [(); 2].map(|()| Self::identity(model))))
+    /// The scale at the start, or else the user's own units if the budget ends first. The next
+    /// evaluation then reports that.
+    pub fn or_identity(model: &Model, meter: &Meter, threads: &Threads) -> Result<Self, Error> {
+        let scale = settle(Self::at(model, &model.start, meter, threads))?;
+        Ok(scale.unwrap_or_else(|_| Self::identity(model)))
     }
 
-    /// These units widened to hold `point`, with the functions measured around it.
+    /// Whether this is more than the stand-in for a set-up that was cut short.
+    pub fn is_measured(&self) -> bool {
+        !self.slopes[0].is_empty()
+    }
+
+    /// These units, widened to cover the way from the start to `point`.
+    fn widened(&self, model: &Model, point: &[f64]) -> Vec<f64> {
+        let ways = point.iter().zip(&model.start).map(|(v, start)| (v - start).abs());
+        self.units.iter().zip(ways).map(|(unit, way)| unit.max(way / ROOM)).collect()
+    }
+
+    /// For going on from a `point` that has outgrown these units.
     pub fn around(
         &self,
         model: &Model,
@@ -77,23 +92,18 @@ impl Scale {
         meter: &Meter,
         threads: &Threads,
     ) -> Outcome<Self> {
-        self.measured(model, point, meter, threads, false)
+        let (identity, mut lengths) = (Self::identity(model), Lengths::new(model, point));
+        lengths.lengths = self.widened(model, point);
+        lengths.shorten(&mut Oracle::new(model, &identity, meter, threads))?;
+        Self { units: lengths.lengths, ..self.clone() }.measured(
+            model,
+            (point, false),
+            meter,
+            threads,
+        )
     }
 
-    fn measured(&self, model: &Model, point: &[f64], meter: &Meter, threads: &Threads, judging: bool) -> Outcome<Self> {
-        let mut scale = Self { margin: self.margin, ..Self::identity(model) };
-        let widened = self.units.iter().zip(point).map(|(&unit, v)| unit.max(v.abs() / ROOM));
-        scale.units = widened.collect();
-        scale.round_units(model);
-        let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
-        [scale.upper, scale.lower] =
-            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point, judging)?;
-        scale.weights.fill(scale.lower[0]);
-        Ok(scale)
-    }
-
-    /// As [`Self::around`], for judging `point`. Large units loosen every test, so they shrink
-    /// together as far as the point itself is smaller.
+    /// For judging `point`: its own scale, which may be much finer than this, but no coarser.
     pub fn judging(
         &self,
         model: &Model,
@@ -101,13 +111,50 @@ impl Scale {
         meter: &Meter,
         threads: &Threads,
     ) -> Outcome<Self> {
-        let extent = max_abs(point.iter().zip(&self.units).map(|(v, unit)| v / unit));
-        let share = (ROOM * extent).max(lengths::SIMILAR / max_abs(&self.units)).min(1.0);
-        let units = self.units.iter().map(|unit| share * unit).collect();
-        Self { units, ..self.clone() }.measured(model, point, meter, threads, false)
+        let (identity, mut widened) = (Self::identity(model), self.widened(model, point));
+        // From a far start to a point near the origin, all lengths may have shrunk together.
+        let extent = |v: &[f64]| max_abs(v.iter().zip(&self.units).map(|(v, unit)| v / unit));
+        let far = ROOM * extent(&model.start) >= 1.0;
+        let share = if far {
+            (ROOM * extent(point)).max(max_abs(&self.units).recip()).min(1.0)
+        } else {
+            1.0
+        };
+        widened.iter_mut().for_each(|unit| *unit *= share);
+        let limits =
+            self.units.iter().zip(&widened).map(|(unit, &most)| (LEAST * share * unit, most));
+        let oracle = &mut Oracle::new(model, &identity, meter, threads);
+        let units = Lengths::new(model, point).within(limits).estimate(oracle, Some(&widened))?;
+        Self { units, ..self.clone() }.measured(model, (point, true), meter, threads)
     }
 
-    /// As [`Self::around`], with the units of y shrunk to its mean distance from its bounds. That is
+    /// Whether each unit is similar to that of `other`.
+    pub fn resembles(&self, other: &Self) -> bool {
+        let ratios = self.units.iter().zip(&other.units).map(|(a, b)| (a / b).max(b / a));
+        max_abs(ratios) < lengths::SIMILAR
+    }
+
+    /// These units rounded, with the functions measured at a `point`, which may be an `answer`.
+    pub fn measured(
+        self,
+        model: &Model,
+        (point, answer): (&[f64], bool),
+        meter: &Meter,
+        threads: &Threads,
+    ) -> Outcome<Self> {
+        let mut scale = Self { units: self.units, margin: self.margin, ..Self::identity(model) };
+        scale.round_units(model);
+        let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
+        let [upper, lower] =
+            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point, answer)?;
+        (scale.upper, scale.lower, scale.slopes) =
+            (upper.factors, lower.factors, [upper.slopes, lower.slopes]);
+        scale.weights.fill(scale.lower[0]);
+
+        Ok(scale)
+    }
+
+    /// This scale with the units of y shrunk to its mean distance from its bounds. That is
     /// the distance over which a function that is singular on them changes.
     pub fn narrowed(
         &self,
@@ -123,7 +170,7 @@ impl Scale {
         let share = (model.nx..point.len()).map(room).sum::<f64>() / model.ny as f64;
         let mut narrow = self.clone();
         narrow.units[model.nx..].iter_mut().for_each(|unit| *unit *= share.max(1e-6));
-        narrow.around(model, point, meter, threads)
+        narrow.measured(model, (point, false), meter, threads)
     }
 
     /// A prox acts on its group as a whole, so a group shares one unit.
@@ -170,22 +217,60 @@ impl Scale {
     }
 }
 
-/// The number of probes that measure a linear map. Up to this size they are exact.
-const PROBES: usize = 12;
+/// `point` without the tiny entries that a method leaves in place of zeros, which would pass for
+/// lengths. If the model's own lengths are that small, its constants still show them.
+fn tidy(model: &Model, point: &[f64]) -> Vec<f64> {
+    let zeroed = |&v: &f64| if v.abs() < lengths::ROUNDING { 0.0 } else { v };
+    let inside = |(i, v): (usize, &f64)| {
+        let (low, high) = model.bounds(i);
+        if (low..=high).contains(&zeroed(v)) { zeroed(v) } else { *v }
+    };
+    let tidy: Vec<f64> = point.iter().enumerate().map(inside).collect();
+    if tidy == point || model.check_finite(&tidy).is_ok() { tidy } else { point.to_vec() }
+}
+
+/// [`MARGIN`] if some function or slope is not finite with all variables on one side of their box.
+fn margin(oracle: &mut Oracle, point: &[f64], units: &[f64]) -> Outcome<f64> {
+    let model = oracle.model;
+    for side in [0, 1] {
+        let place = |i: usize| {
+            let limit = <[f64; 2]>::from(model.bounds(i))[side];
+            if (limit - point[i]).abs() < WIDE * units[i] { limit } else { point[i] }
+        };
+        let corner: Vec<f64> = (0..point.len()).map(place).collect();
+        for function in
+            [&mut oracle.upper, &mut oracle.lower].into_iter().filter(|_| corner != point)
+        {
+            let values = function.record(&corner[..model.nx], &corner[model.nx..], Wrt::Both)?;
+            let (value, ones) = (max_abs(values), vec![1.0; values.len() - 1]);
+            if !(value + max_abs(function.differentiate(1.0, &ones))).is_finite() {
+                return Ok(MARGIN);
+            }
+        }
+    }
+    Ok(0.0)
+}
+
+/// `point` with each entry moved by about its `step`, with a seeded sign, and to the other side if
+/// it is on a bound. It stays short of its `limits`, where functions may be singular.
+pub(crate) fn inwards(
+    point: &[f64],
+    seed: u64,
+    limits: impl Fn(usize) -> (f64, f64),
+    step: impl Fn(usize) -> f64,
+) -> Vec<f64> {
+    let mut random = fastrand::Rng::with_seed(1 + seed);
+    let moved = |(i, &v): (usize, &f64)| {
+        let (by, (low, high)) = (jitter(&mut random) * step(i), limits(i));
+        let [ahead, back] = [by, -by].map(|by| clip(by, 0.5 * (low - v), 0.5 * (high - v)));
+        v + if ahead.abs() < 0.5 * back.abs() { back } else { ahead }
+    };
+    point.iter().enumerate().map(moved).collect()
+}
 
 /// A weight of random sign and of mean square 1. Unequal sizes keep two entries from cancelling.
 pub(crate) fn jitter(random: &mut fastrand::Rng) -> f64 {
     let bits = random.u32(..);
     (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1))
         * if bits & 1 == 0 { 1.0 } else { -1.0 }
-}
-
-/// Probe `k` of a vector with `len` entries. The probes cover disjoint entries, so the squares of
-/// their images add up to the squared row norms, on average.
-fn probe(k: usize, len: usize, random: &mut fastrand::Rng) -> Vec<f64> {
-    let mut vector = vec![0.0; len];
-    for entry in vector.iter_mut().skip(k).step_by(PROBES) {
-        *entry = if len <= PROBES { 1.0 } else { jitter(random) };
-    }
-    vector
 }

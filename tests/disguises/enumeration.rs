@@ -1,15 +1,19 @@
 //! Random linear and quadratic problems against exact enumeration of the follower's active sets.
 
-use crate::*;
+use super::disguise::{INF, NEAR, Plain};
+use bilevel::prelude::*;
 
 const NX: usize = 2;
 /// x and y, then one multiplier for each of the follower's rows.
 const N: usize = 4;
 const ROWS: usize = 5;
+/// Values within this are equal.
+const SLACK: f64 = 5e-6;
 
 /// An affine function of (x, y, λ), with the constant last.
 type Affine = [f64; N + ROWS + 1];
 
+#[derive(Clone, Copy)]
 struct Instance {
     /// The leader minimises `⟨cost, v⟩ + upper |v|² / 2`, with x in [0, 3]².
     cost: [f64; N],
@@ -76,27 +80,34 @@ impl Instance {
         }
     }
 
-    fn problem(&self) -> Problem<'_> {
-        let row = |row: &Affine, x: &[Var], y: &[Var]| {
-            dot(&row[..NX], x) + dot(&row[NX..N], y) + row[N + ROWS]
-        };
-        Problem::new(NX, 2)
-            .upper(|x, y| {
-                dot(&self.cost, &[x, y].concat()) + 0.5 * self.upper * (dot(x, x) + dot(y, y))
-            })
-            .lower(move |x, y| {
-                dot(y, &self.slopes.each_ref().map(|slope| row(slope, x, y)))
-                    - 0.5 * self.lower * dot(y, y)
-            })
-            .lower_constraints(move |x, y| [0, 1, 2].map(|i| row(&self.rows[i], x, y)))
-            .x_bounds(0.0, 3.0)
-            .y_bounds(0.0, INF)
+    fn upper(&self, v: &[Var]) -> Vec<Var> {
+        vec![dot(&self.cost, v) + 0.5 * self.upper * dot(v, v)]
     }
 
-    /// The leader's best value and point, over all x or at the given one. Each row has its slack,
-    /// its multiplier or both at zero, and each x is free or at a bound; every such face gives one
+    fn lower(&self, v: &[Var]) -> Vec<Var> {
+        let (row, y) = (|row: &Affine| dot(&row[..N], v) + row[N + ROWS], &v[NX..]);
+        let objective = dot(y, &self.slopes.each_ref().map(row)) - 0.5 * self.lower * dot(y, y);
+        [objective].into_iter().chain(self.rows[..3].iter().map(row)).collect()
+    }
+
+    fn is_local_minimum(&self, v: &[f64]) -> bool {
+        let around =
+            |radius: f64| [0, 1].map(|i| [v[i] - radius, v[i] + radius].map(|x| x.clamp(0.0, 3.0)));
+        let Some((value, answer)) = self.enumerate(around(1e-7)) else { return false };
+        let lowest = |radius| self.enumerate(around(radius)).map_or(INF, |best| best.0);
+        // The point itself is the lowest around, or else one very near it is.
+        let is_lowest =
+            || value <= lowest(0.5 * NEAR) + SLACK || lowest(NEAR) <= lowest(2.0 * NEAR) + SLACK;
+        self.rows.iter().all(|row| at(row, v) <= 1e-6)
+            && self.lower_objective(v) <= self.lower_objective(&answer) + 1e-5
+            && self.upper_objective(v) <= value + 1e-4
+            && is_lowest()
+    }
+
+    /// The leader's best value and point, with x in this box. Each row has its slack, its
+    /// multiplier or both at zero, and each x is free or at a bound; every such face gives one
     /// linear system.
-    fn enumerate(&self, x: Option<&[f64]>) -> Option<(f64, Vec<f64>)> {
+    fn enumerate(&self, limits: [[f64; 2]; NX]) -> Option<(f64, Vec<f64>)> {
         let stationarity = [0, 1].map(|j| {
             let mut row = self.slopes[j];
             (0..ROWS).for_each(|i| row[N + i] = self.rows[i][NX + j]);
@@ -109,8 +120,7 @@ impl Instance {
                 equal.extend((digit(i) != 0).then_some(self.rows[i]));
                 equal.extend((digit(i) != 1).then_some(unit(N + i, 0.0)));
             }
-            let value =
-                |i: usize| x.map(|x| x[i]).or([None, Some(0.0), Some(3.0)][digit(ROWS + i)]);
+            let value = |i: usize| limits[i].get(digit(ROWS + i)).copied();
             equal.extend((0..NX).filter_map(|i| Some(unit(i, value(i)?))));
             let size = Some(N + ROWS).filter(|&size| equal.len() <= size)?;
             let optimal = (0..size).map(|i| {
@@ -124,15 +134,17 @@ impl Instance {
                 .iter()
                 .map(|row| [&row[..size], &vec![0.0; equal.len()], &[-row[size]]].concat());
             let v = solve_linear(optimal.chain(feasible).collect())?[..size].to_vec();
-            let inside = v[..NX].iter().all(|x| (-1e-7..3.0 + 1e-7).contains(x));
+            let inside =
+                limits.iter().zip(&v).all(|([low, high], x)| (low - 1e-9..high + 1e-9).contains(x));
             let valid =
                 inside && (0..ROWS).all(|i| at(&self.rows[i], &v) <= 1e-7 && v[N + i] >= -1e-7);
-            valid.then(|| {
-                ((0..N).map(|i| v[i] * (self.cost[i] + 0.5 * self.upper * v[i])).sum::<f64>(), v)
-            })
+            valid.then(|| (self.upper_objective(&v), v))
         };
-        let faces = 3_usize.pow((ROWS + if x.is_some() { 0 } else { NX }) as u32);
-        (0..faces).filter_map(face).min_by(|a, b| a.0.total_cmp(&b.0))
+        (0..3_usize.pow((ROWS + NX) as u32)).filter_map(face).min_by(|a, b| a.0.total_cmp(&b.0))
+    }
+
+    fn upper_objective(&self, v: &[f64]) -> f64 {
+        (0..N).map(|i| v[i] * (self.cost[i] + 0.5 * self.upper * v[i])).sum()
     }
 
     fn lower_objective(&self, v: &[f64]) -> f64 {
@@ -142,29 +154,20 @@ impl Instance {
     }
 }
 
-#[test]
-fn converged_means_feasible_and_never_better_than_the_optimum() {
-    let (mut solvable, mut global) = (0, 0);
-    for seed in 0..400 {
-        let instance = Instance::new(seed);
-        let solution = Solver::new().threads(1).solve(&instance.problem()).unwrap();
-        let Some((optimum, _)) = instance.enumerate(None) else {
-            assert_eq!(solution.status, Status::Infeasible, "seed {seed}");
-            continue;
-        };
-        assert_eq!(solution.status, Status::Converged, "seed {seed}: {solution}");
-        let point = [solution.x.clone(), solution.y.clone()].concat();
-        let (_, answer) =
-            instance.enumerate(Some(&solution.x)).expect("the follower has a solution");
-        assert!(instance.rows.iter().all(|row| at(row, &point) <= 1e-7), "seed {seed}");
-        assert!(
-            instance.lower_objective(&point) <= instance.lower_objective(&answer) + 1e-6,
-            "seed {seed}"
-        );
-        assert!(solution.objective >= optimum - 1e-5, "seed {seed}: {optimum}\n{solution}");
-        solvable += 1;
-        global += usize::from(solution.objective <= optimum + 1e-5);
+/// The global minimum of instance `seed`, if it is feasible.
+pub fn optimum(seed: u64) -> Option<f64> {
+    Instance::new(seed).enumerate([[0.0, 3.0]; NX]).map(|best| best.0)
+}
+
+pub fn draw(seed: u64) -> Plain {
+    let instance = Instance::new(seed);
+    Plain {
+        name: ["LP over LP", "QP over LP", "LP over QP", "QP over QP"][seed as usize % 4],
+        nx: NX,
+        bounds: vec![(0.0, 3.0), (0.0, 3.0), (0.0, INF), (0.0, INF)],
+        start: vec![0.0; N],
+        upper: Box::new(move |v| instance.upper(v)),
+        lower: Box::new(move |v| instance.lower(v)),
+        solves: optimum(seed).map(|_| Box::new(move |v: &[f64]| instance.is_local_minimum(v)) as _),
     }
-    println!("{global} of {solvable} solvable problems ended at their global minimum");
-    assert!(global * 100 >= solvable * 97, "{global} of {solvable}");
 }

@@ -1,0 +1,112 @@
+//! The certificate of a point that comes without multipliers.
+
+use crate::certificate::Tolerance;
+use crate::method::alternating::Alternation;
+use crate::method::track::{Ranked, Track};
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::vector::max_abs;
+use crate::scaled::iterate::{Duals, Iterate};
+use crate::scaled::scale::Scale;
+use crate::search::context::Context;
+use crate::search::descent::{Home, Lookout};
+use crate::search::form::{self, Form};
+use crate::search::start::{Path, Start};
+use crate::search::vertices::look_beside;
+use crate::{Certificate, Descent, Status};
+
+/// Points that agree to this share are one, as no method tells them apart.
+const SAME: f64 = 1e-11;
+
+/// The point with some multipliers, and how it fares with those.
+struct Candidate {
+    point: Ranked,
+    certificate: Certificate,
+    scale: Scale,
+}
+
+impl Candidate {
+    fn new(context: &Context, v: [&[f64]; 2], duals: &Duals, meter: &Meter) -> Outcome<Self> {
+        let iterate = Iterate { v: v.concat(), duals: duals.clone() };
+        let (certificate, objective, scale) = context.certify(&iterate, meter)?;
+        Ok(Self { point: Ranked { iterate, objective, infeasibility: 0.0 }, certificate, scale })
+    }
+
+    /// Lower is better.
+    fn rank(&self) -> (bool, bool, f64) {
+        let Certificate { lower_residual, complementarity, stationarity, .. } = self.certificate;
+        let error = max_abs([lower_residual, complementarity, stationarity]);
+        (!self.certificate.holds(), !self.certificate.is_feasible(), error)
+    }
+
+    fn or(self, other: Self) -> Self {
+        if other.rank() < self.rank() { other } else { self }
+    }
+}
+
+/// The certificate of `point` under the best multipliers that can be found for it.
+pub(crate) fn certificate(context: &Context, point: &[f64], meter: &Meter) -> Outcome<Certificate> {
+    let (model, n) = (context.model, point.len());
+    let mut best = None;
+    if let Form::Alternating(split) = context.form {
+        let mut method = Alternation::new(split, meter);
+        if method.prepare()?.is_none() {
+            method.respond(point)?;
+            let answered = method.iterate(model);
+            method.descend()?;
+            let Iterate { v, duals } = method.iterate(model);
+            let judge = |v: &[f64]| Candidate::new(context, [point, &v[n..]], &duals, meter);
+            let mut found = judge(&v)?.or(judge(&answered.v)?);
+            if found.certificate.holds() && !form::is_tiny(model) {
+                look_beside(&mut method, &context.oracle(&found.scale, meter))?;
+                let value = found.point.objective;
+                let lower = method.is_below(value - context.resolution(&found.scale, value));
+                found.certificate.descent = if lower { Descent::Found } else { Descent::NoneFound };
+            }
+            best = Some(found);
+        }
+    }
+    let Candidate { point, mut certificate, scale } =
+        best.map_or_else(|| by_descent(context, point, meter), Ok)?;
+    if certificate.holds() && certificate.descent == Descent::NotSought {
+        let cost = (meter.evaluations().total(), meter.work());
+        let home = Home { point: &point, scale: &scale, start: 0, cost, explored: false };
+        certificate.descent = Lookout { context, home, meter, history: &mut Vec::new() }.look()?.0;
+    }
+    Ok(certificate)
+}
+
+/// Takes the multipliers from short descents that begin at the point.
+fn by_descent(context: &Context, point: &[f64], meter: &Meter) -> Outcome<Candidate> {
+    let (model, n) = (context.model, point.len());
+    // The follower's own multipliers prove feasibility wherever it holds.
+    let mut answered = Iterate::new(model, &model.start);
+    context.respond(&mut answered, context.scale, 0.01 * context.tolerance, meter)?;
+    answered.v[..n].copy_from_slice(&model.start);
+    let judge = |v: &[f64], duals: &Duals| Candidate::new(context, [point, &v[n..]], duals, meter);
+    let mut best = judge(&answered.v, &answered.duals)?;
+    for penalty in [10.0, 1e3] {
+        if best.certificate.holds() {
+            break;
+        }
+        let start =
+            Start { iterate: answered.clone(), path: Some(Path { penalty, respond: false }) };
+        let track = Track::new(context.watch, 0, meter.evaluations());
+        let run = context.run(start, context.scale, track, meter)?;
+        let Iterate { v, duals } = &run.end.iterate;
+        best = best.or(judge(v, duals)?).or(judge(&answered.v, duals)?);
+
+        // A degenerate optimum has no multipliers, though points just beside it do.
+        let ways = v.iter().zip(point).zip(&best.scale.units).map(|((v, p), unit)| (v - p) / unit);
+        let near = max_abs(ways) <= Tolerance::new(context.tolerance).radius;
+        if near && run.status == Status::Converged && !best.certificate.holds() {
+            let beside = context.certify_degenerate(&run.end.iterate, meter)?.0;
+            if beside.holds() {
+                best.certificate.stationarity = beside.stationarity;
+                if v.iter().zip(point).all(|(v, p)| (v - p).abs() <= SAME * p.abs()) {
+                    best.certificate = beside;
+                }
+            }
+        }
+    }
+    Ok(best)
+}

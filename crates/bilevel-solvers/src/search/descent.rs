@@ -1,0 +1,278 @@
+//! A bounded search for a way down from a stationary point.
+//!
+//! First-order conditions also hold at maxima, at saddles, on kinks with a falling side, and on
+//! plateaus. So the method starts again with every variable moved a little, and then with each
+//! moved the other way. Its own steps amplify any direction that leads down, whatever the size of
+//! the problem, and otherwise they lead back.
+
+use super::CHEAP_WORK;
+use super::context::Context;
+use super::form::{Form, is_tiny};
+use super::run::Run;
+use super::start::{Path, Start};
+use crate::certificate;
+use crate::follower::violation::{self, Least, Moving};
+use crate::follower::{Follower, Response, multipliers};
+use crate::method::plateau;
+use crate::method::track::{Leash, NEARLY_FEASIBLE, Ranked, Track};
+use crate::numerics::budget::{Halt, Meter, Outcome, settle};
+use crate::numerics::vector::max_abs;
+use crate::scaled::iterate::Iterate;
+use crate::scaled::rows::violation;
+use crate::scaled::scale::{NUDGE, Scale, inwards};
+use crate::{Descent, Progress, Status};
+use bilevel_core::internal::Wrt;
+
+/// A restart may take these evaluations, and then as many as this work pays for: at least a quarter
+/// of those that led to the point, and at most five times as many.
+const WORK: u64 = 5 * CHEAP_WORK;
+const EVALUATIONS: u64 = 400;
+/// A restart that comes this near to the point, in units, has led back.
+const HOME: f64 = 0.25 * NUDGE;
+/// One that gets further than any nudge is on its way down, and may go on.
+const AWAY: f64 = 1.5 * NUDGE;
+/// How far values are compared along a flat direction, while they do not rise. A square shows at
+/// the first, a fourth power at the second, and what a large constant hides at the others.
+const REACHES: [f64; 6] = [0.1, 0.5, 3.0, 20.0, 150.0, 1e3];
+/// The penalties that are tried in turn from a point that seems lower.
+const FIRMER: [f64; 2] = [1e3, 1e6];
+
+/// A finding, and with [`Descent::Found`] the lower point and its status.
+type Sight = (Descent, Option<(Ranked, Status)>);
+
+/// What is known of the point to look around.
+#[derive(Clone, Copy)]
+pub(crate) struct Home<'h> {
+    pub point: &'h Ranked,
+    /// The scale that judged it.
+    pub scale: &'h Scale,
+    /// The start that led to it, and the evaluations and work which that took.
+    pub start: usize,
+    pub cost: (u64, u64),
+    /// Whether the method has looked for negative and zero curvature itself.
+    pub explored: bool,
+}
+
+pub(crate) struct Lookout<'l> {
+    pub context: &'l Context<'l>,
+    pub home: Home<'l>,
+    pub meter: &'l Meter,
+    pub history: &'l mut Vec<Progress>,
+}
+
+impl Lookout<'_> {
+    pub fn look(&mut self) -> Outcome<Sight> {
+        let (model, Home { point: home, scale, cost, explored, .. }) =
+            (self.context.model, self.home);
+        let (point, cheap) = (home.iterate.point(model), cost.1 <= WORK && is_tiny(model));
+        let pairs =
+            if cheap && cost.1 <= CHEAP_WORK { 2 } else { u64::from(cost.1 <= WORK || !explored) };
+        let oracle = &mut self.context.oracle(scale, self.meter);
+        let pressed =
+            certificate::residuals(oracle, &scale.scaled(&home.iterate), self.context.tolerance)?
+                .pressed;
+        // A small problem looks further, and a follower without curvature can feign any pressure.
+        let trusted = self.context.shape.plain && !cheap;
+        let nudged =
+            (0..pairs).flat_map(|seed| [(seed, NUDGE), (seed, -NUDGE)]).map(|(seed, side)| {
+                // No way down begins by leaving a bound that is pressed on. The second pair stays on
+                // all bounds, as a way may run along them.
+                let on_bound = |i: usize| <[f64; 2]>::from(model.bounds(i)).contains(&point[i]);
+                let stays = |i: usize| (trusted && pressed[i]) || (seed > 0 && on_bound(i));
+                inwards(
+                    point,
+                    seed,
+                    |i| model.bounds(i),
+                    |i| if stays(i) { 0.0 } else { side * scale.units[i] },
+                )
+            });
+        let edge = plateau::edge(oracle, &scale.scaled(&home.iterate), NUDGE)?;
+        let mut descent = Descent::NoneFound;
+        let beside = nudged.map(|point| (point, cost.1 <= WORK));
+        for (point, careful) in edge.map(|point| (point, true)).into_iter().chain(beside) {
+            match self.restart(point, careful)? {
+                (Descent::Found, lower) => return Ok((Descent::Found, lower)),
+                (Descent::OutOfWork, _) => descent = Descent::OutOfWork,
+                _ => {}
+            }
+        }
+        let mut other = scale.scaled(&home.iterate);
+        for multipliers in multipliers::releasing(oracle, &other)? {
+            other.v[point.len()..].copy_from_slice(&multipliers);
+            let mut from = other.clone();
+            scale.to_user(&mut from);
+            let run = self.run(
+                &from,
+                Path { penalty: FIRMER[0], respond: false },
+                None,
+                20 * EVALUATIONS,
+            )?;
+            if let found @ (Descent::Found, _) = self.sight(run) {
+                return Ok(found);
+            }
+        }
+        Ok((descent, None))
+    }
+
+    /// What a point's objective must be below to count as lower.
+    fn goal(&self) -> f64 {
+        let Home { point, scale, .. } = self.home;
+        point.objective - self.context.resolution(scale, point.objective)
+    }
+
+    /// Whether a point that has not converged is lower all the same.
+    fn is_lower(&self, point: &Ranked) -> bool {
+        // A follower can be off by a root of its residual, which may flatter the leader.
+        let root = if self.context.shape.plain { 2.0 } else { 1.0 } / 3.0;
+        let margin = NUDGE * NUDGE + 3.0 * point.infeasibility.powf(root);
+        point.infeasibility <= NEARLY_FEASIBLE
+            && point.objective < self.goal() - margin / self.home.scale.upper[0]
+    }
+
+    fn has_settled_lower(&self, run: &Run) -> bool {
+        matches!(run.status, Status::Converged | Status::Unbounded)
+            && run.end.objective < self.goal()
+    }
+
+    fn sight(&self, run: Run) -> Sight {
+        match run.status {
+            _ if self.has_settled_lower(&run) => (Descent::Found, Some((run.end, run.status))),
+            _ if self.is_lower(&run.end) => (Descent::Found, Some((run.end, Status::Stalled))),
+            Status::EvaluationLimit => (Descent::OutOfWork, None),
+            _ => (Descent::NoneFound, None),
+        }
+    }
+
+    /// Descends from `point`. If it is `careful`, it compares the point itself too, and holds it firmly.
+    /// Otherwise a penalty that held the home point will do, which takes fewer steps.
+    fn restart(&mut self, mut point: Vec<f64>, careful: bool) -> Outcome<Sight> {
+        let (model, Home { point: home, scale, cost, .. }) = (self.context.model, self.home);
+        let affordable = WORK.saturating_mul(cost.0) / cost.1.max(1);
+        let evaluations = EVALUATIONS + affordable.clamp(cost.0 / 4, 5 * cost.0);
+        let least = if careful { Path::TIGHT } else { Path::SLACK };
+        let penalty = scale.scaled(&home.iterate).duals.penalty.clamp(least.penalty, 1e3);
+        let path = Path { penalty, respond: true };
+
+        model.project(&mut point);
+        let mut beside = Ranked { objective: f64::NAN, ..home.clone() };
+        beside.iterate.v[..point.len()].copy_from_slice(&point);
+        if careful {
+            self.answer(&mut beside, evaluations)?;
+        }
+        let leash = Leash { home: home.iterate.point(model).to_vec(), radius: HOME };
+        let mut run = self.run(&beside.iterate, path, Some(leash), evaluations)?;
+        let moves = run.end.iterate.v.iter().zip(&home.iterate.v).zip(&scale.units);
+        let moves: Vec<f64> = moves.map(|((end, home), unit)| (end - home) / unit).collect();
+        let way = max_abs(&moves);
+        if run.status == Status::EvaluationLimit && run.end.objective < self.goal() && way > AWAY {
+            run = self.run(&run.end.iterate, path, None, 20 * evaluations)?;
+        }
+        if way > HOME && !self.is_lower(&beside) && !self.has_settled_lower(&run) {
+            beside = self.further(&moves, evaluations)?;
+        }
+        if !(beside.objective < self.goal() && beside.infeasibility <= NEARLY_FEASIBLE) {
+            return Ok(self.sight(run));
+        }
+        for penalty in FIRMER {
+            if !self.has_settled_lower(&run) {
+                let firm =
+                    self.run(&beside.iterate, Path { penalty, ..path }, None, 20 * evaluations)?;
+                run = if self.is_lower(&run.end) && !self.has_settled_lower(&firm) {
+                    run
+                } else {
+                    firm
+                };
+            }
+        }
+        Ok(match self.sight(run) {
+            (_, None) if self.is_lower(&beside) => {
+                (Descent::Found, Some((beside, Status::Stalled)))
+            }
+            sight => sight,
+        })
+    }
+
+    /// The `moves` that have not come back are flat or curve downwards. This goes further along them,
+    /// until values differ.
+    fn further(&self, moves: &[f64], evaluations: u64) -> Outcome<Ranked> {
+        let Home { point: home, scale, cost, .. } = self.home;
+        // y follows x, unless x has come back.
+        let (nx, mut point) = (self.context.model.nx, home.clone());
+        let way = Some(max_abs(&moves[..nx])).filter(|&way| way > HOME).unwrap_or(max_abs(moves));
+        for reach in &REACHES[..if cost.1 <= WORK { REACHES.len() } else { 2 }] {
+            point = Ranked { objective: f64::NAN, ..home.clone() };
+            for ((v, moved), unit) in point.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
+                *v += if moved.abs() > 0.1 * way { reach * moved / way * unit } else { 0.0 };
+            }
+            self.context.model.project(&mut point.iterate.v[..moves.len()]);
+            self.answer(&mut point, evaluations)?;
+            if self.is_lower(&point) || !(point.objective < 2.0 * home.objective - self.goal()) {
+                break;
+            }
+        }
+        Ok(point)
+    }
+
+    /// Moves `point` to where the follower can answer, and lets it. That replaces multipliers which
+    /// only hold on a kink.
+    fn answer(&self, point: &mut Ranked, evaluations: u64) -> Outcome<()> {
+        let (model, scale, tolerance) =
+            (self.context.model, self.home.scale, self.context.tolerance);
+        let (meter, n) = (self.meter.share(1).capped(evaluations), model.nx + model.ny);
+        let (oracle, mut scaled) =
+            (&mut self.context.oracle(scale, &meter), scale.scaled(&point.iterate));
+        let answered = settle((|| {
+            let residual = if matches!(self.context.form, Form::Barrier) {
+                let response =
+                    self.context.respond(&mut point.iterate, scale, tolerance, &meter)?;
+                scaled = scale.scaled(&point.iterate);
+                (response == Response::Solved).then_some(tolerance)
+            } else {
+                if violation::minimise(oracle, &mut scaled.v[..n], Moving::Follower)? != Least::Met
+                {
+                    violation::minimise(oracle, &mut scaled.v[..n], Moving::Both)?;
+                }
+                scaled.v[n..].fill(0.0);
+                let mut follower = Follower::new(oracle);
+                (follower.answer(oracle, &mut scaled.v, tolerance)? == Response::Solved)
+                    .then_some(follower.minimiser.residual)
+            };
+            if let Some(residual) = residual {
+                let (x, w) = scaled.v.split_at(model.nx);
+                let violation = violation(model.upper, oracle.record_upper(x, w, Wrt::Neither)?);
+                (point.objective, point.infeasibility) =
+                    (oracle.objective(x), violation.max(residual));
+            }
+            Ok(())
+        })())?;
+        self.meter.absorb(meter.evaluations(), meter.work());
+        scale.to_user(&mut scaled);
+        point.iterate = scaled;
+        answered.or_else(|status| self.heed(status))
+    }
+
+    fn run(
+        &mut self,
+        from: &Iterate,
+        path: Path,
+        leash: Option<Leash>,
+        evaluations: u64,
+    ) -> Outcome<Run> {
+        let start = Start { iterate: from.clone(), path: Some(path) };
+        let mut track = Track::new(self.context.watch, self.home.start, self.meter.evaluations());
+        track.leash = leash;
+        let meter = self.meter.share(1).capped(evaluations);
+        let mut run = self.context.run(start, self.home.scale, track, &meter)?;
+        self.meter.absorb(run.evaluations, run.work);
+        self.history.append(&mut run.history);
+        self.heed(run.status).map(|()| run)
+    }
+
+    /// Halts if the user's own limits or observer ask for that.
+    fn heed(&self, status: Status) -> Outcome<()> {
+        match status {
+            Status::Stopped => Err(Halt::Status(status)),
+            _ => self.meter.check(),
+        }
+    }
+}

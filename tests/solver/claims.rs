@@ -1,0 +1,130 @@
+//! Models on which a first-order test, or one scale for all entries, would make a false claim.
+
+use crate::*;
+use bilevel::vector::{norm, sum};
+use bilevel::{Descent, Part};
+
+fn copying(n: usize) -> Problem<'static> {
+    Problem::new(n, n).lower(|x, y| miss(y, x))
+}
+
+#[test]
+fn an_exponential_follower_in_a_box_where_it_overflows() {
+    // The follower's slope is `80 (exp(80 y) - x)`.
+    let problem = Problem::new(1, 1)
+        .upper(|x, _| (x[0] - 7.0).powi(2))
+        .lower(|x, y| (80.0 * y[0]).exp() - 80.0 * x[0] * y[0])
+        .x_bounds(1.0, 9.0)
+        .y_bounds(-50.0, 50.0);
+    solves(&problem, &[7.0], &[7_f64.ln() / 80.0]);
+}
+
+#[test]
+fn a_maximum_is_left_at_any_size() {
+    for n in [1, 70, 1500] {
+        let hill = copying(n).upper(|_, y| y[0].cos() + dot(&y[1..], &y[1..]));
+        assert_near(&[converged(Solver::new().starts(1), &hill).objective], &[-1.0], 1e-6);
+    }
+}
+
+#[test]
+fn a_maximum_is_left_after_resume() {
+    let bending = |k: f64| copying(1).upper(move |_, y| y[0].powi(4) - k * y[0] * y[0]);
+    let before = converged(Solver::new(), &bending(-1.0));
+    let after = converged(Solver::new().resume(&before), &bending(8.0));
+    assert_near(&[after.x[0].abs()], &[2.0], 1e-5);
+}
+
+#[test]
+fn a_stationary_point_with_a_way_down_has_no_certificate() {
+    let inflection = copying(1).upper(|_, y| y[0].powi(3)).x_bounds(-1.0, 1.0);
+    // y = max(x, 0), so the kink at the origin has a level side and a falling one.
+    let kink = copying(1).upper(|_, y| -y[0]).x_bounds(-1.0, 1.0).y_bounds(0.0, INF);
+    for (problem, x, y) in [(inflection, -1.0, -1.0), (kink, 1.0, 1.0)] {
+        assert!(!Solver::new().certify(&problem, &[0.0], &[0.0]).unwrap().holds());
+        let solution = converged(Solver::new().starts(1), &problem);
+        assert_near(&[solution.x[0], solution.y[0]], &[x, y], 1e-6);
+        assert_eq!(solution.certificate.descent, Descent::NoneFound);
+    }
+}
+
+#[test]
+fn prices_at_which_nobody_buys_are_left() {
+    for n in [1, 800] {
+        let worth = |i: usize| 2.0 + (i % 7) as f64;
+        let problem = Problem::new(n, n)
+            .upper(|x, y| -dot(x, y))
+            .lower(|x, y| (0..n).map(|i| y[i] * (y[i] + x[i] - worth(i))).sum())
+            .x_bounds(0.0, 60.0)
+            .y_bounds(0.0, INF);
+        let solver = Solver::new().starts(1).start(vec![40.0; n], vec![0.0; n]);
+        let best = Vec::from_iter((0..n).map(|i| 0.5 * worth(i)));
+        assert_near(&converged(solver, &problem).x, &best, 1e-3);
+    }
+}
+
+#[test]
+fn a_steep_idle_term_hides_nothing() {
+    let problem =
+        copying(90).upper(|x, y| 1e9 * x[0] + miss(&y[1..], &[3.0; 89])).x_bounds(0.0, 9.0);
+    assert_near(&converged(Solver::new(), &problem).x[1..], &[3.0; 89], 1e-3);
+    assert!(!Solver::new().certify(&problem, &[0.0; 90], &[0.0; 90]).unwrap().holds());
+}
+
+#[test]
+fn a_squared_norm_has_its_slope_at_the_origin() {
+    // y = x / 2, and `x² + x / 2` is least at -1/4.
+    let problem = Problem::new(3, 3).upper(|x, y| dot(x, x) + sum(y)).lower(|x, y| {
+        dot(y, y) + norm(&Vec::from_iter(y.iter().zip(x).map(|(y, x)| y - x))).powi(2)
+    });
+    solves(&problem, &[-0.25; 3], &[-0.125; 3]);
+}
+
+#[test]
+fn a_lost_slope_stalls_and_is_named() {
+    let problem = copying(1).upper(|x, y| miss(x, &[2.0]) + y[0].value());
+    let solution = Solver::new().solve(&problem).unwrap();
+    assert_eq!(solution.status, Status::Stalled);
+    assert_eq!(solution.certificate.wrong_slope, Some(Part::Upper));
+    assert!(solution.to_string().contains("`upper`"), "{solution}");
+}
+
+#[test]
+fn a_follower_that_is_convex_only_where_it_may_go() {
+    // `1 / (3 - y)` curves downwards past 3, and `1 / (3 - y)² = x` at the answer.
+    let problem = Problem::new(1, 1)
+        .upper(|x, _| miss(x, &[4.0]))
+        .lower(|x, y| (3.0 - y[0]).recip() - x[0] * y[0])
+        .lower_constraints(|_, y| [y[0] - 2.9])
+        .x_bounds(1.0, 9.0);
+    solves(&problem, &[4.0], &[2.5]);
+}
+
+#[test]
+fn a_follower_without_curvature_at_its_answer() {
+    let problem = copying(1)
+        .upper(|x, y| miss(x, &[1.0]) + miss(y, &[5.0]))
+        .lower(|x, y| (y[0] - x[0]).powi(4));
+    assert_near(&[converged(Solver::new(), &problem).objective], &[4.0], 1e-3);
+}
+
+#[test]
+fn a_follower_without_multipliers_at_its_answer() {
+    // The follower's set is the single point y = 0 once x = 0, which the leader wants.
+    let problem = Problem::new(1, 1)
+        .upper(|x, y| 1.0 + x[0] + y[0])
+        .lower(|_, y| -y[0])
+        .lower_constraints(|x, y| [y[0] * y[0] - x[0]])
+        .x_bounds(0.0, 2.0);
+    assert_near(&[converged(Solver::new(), &problem).objective], &[1.0], 1e-4);
+}
+
+#[test]
+fn a_leaders_row_that_is_tight_on_a_kink() {
+    // y = min(x, 2), and the row allows x up to that kink.
+    let problem = copying(1)
+        .upper(|x, y| miss(x, &[5.0]) + miss(y, &[5.0]))
+        .upper_constraints(|x, y| [x[0] + y[0] - 4.0])
+        .lower_constraints(|_, y| [y[0] - 2.0]);
+    solves(&problem, &[2.0], &[2.0]);
+}
