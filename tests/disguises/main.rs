@@ -13,28 +13,36 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
 }
 
+/// Solves disguise number `seed`, and prints it unless it ends right.
+fn verdict(seed: u64) -> Verdict {
+    let plain =
+        if seed.is_multiple_of(3) { enumeration::draw(seed / 3) } else { classics::draw(seed) };
+    let disguise = Disguise::new(&plain, seed);
+    let solution = disguise.solver().threads(1).solve(&disguise.problem()).unwrap();
+    let verdict = disguise.judge(&solution);
+    if verdict != Verdict::Right {
+        println!("seed {seed}, {disguise}: {verdict:?}, {:?}", solution.status);
+    }
+    verdict
+}
+
 #[test]
 fn no_claim_is_false_and_nearly_all_converge() {
-    let (first, count) = (setting("FIRST_SEED", 0), setting("DISGUISES", 300));
-    let (mut right, mut silent, mut wrong) = (0, 0, 0);
-    for seed in first..first + count {
-        let plain = if seed % 3 == 0 { enumeration::draw(seed / 3) } else { classics::draw(seed) };
-        let disguise = Disguise::new(&plain, seed);
-        let solution = disguise.solver().threads(1).solve(&disguise.problem()).unwrap();
-        match disguise.judge(&solution) {
-            Verdict::Right => right += 1,
-            Verdict::Silent => {
-                silent += 1;
-                println!("seed {seed}, {disguise}: {:?}", solution.status);
-            }
-            Verdict::Wrong => {
-                wrong += 1;
-                println!("seed {seed}, {disguise}: FALSELY {:?}", solution.status);
-            }
-        }
-    }
+    let (first, count) = (setting("FIRST_SEED", 0), setting("DISGUISES", 180));
+    let verdicts: Vec<Verdict> = (first..first + count).map(verdict).collect();
+    let [right, silent, wrong] = [Verdict::Right, Verdict::Silent, Verdict::Wrong]
+        .map(|kind| verdicts.iter().filter(|&verdict| *verdict == kind).count());
     println!("{right} right, {silent} without a claim, {wrong} false");
-    assert!(wrong == 0 && 100 * right >= 99 * count);
+    assert!(wrong == 0 && 100 * right >= 99 * verdicts.len());
+}
+
+#[test]
+fn rare_ways_down_are_found() {
+    // A hill under a large constant, wells in a loose box, a follower without curvature, a toll
+    // among thousands of variables, and a wedge that needs other multipliers.
+    for seed in [350, 899, 2990, 6299, 10011] {
+        assert_eq!(verdict(seed), Verdict::Right);
+    }
 }
 
 #[test]

@@ -72,6 +72,19 @@ fn a_steep_idle_term_hides_nothing() {
 }
 
 #[test]
+fn steep_idle_terms_hide_nothing_even_if_they_are_most() {
+    for (leader, follower) in [(1e10, 0.0), (0.0, 1e7), (0.0, 1e10)] {
+        let problem = copying(50)
+            .upper(|x, y| leader * sum(&x[1..]) + (x[0] - 4.0).powi(2) + y[0] * y[0])
+            .lower(|x, y| miss(y, x) + follower * sum(&y[1..]))
+            .x_bounds(0.0, INF)
+            .y_bounds(0.0, INF);
+        let Solution { x, y, .. } = converged(Solver::new(), &problem);
+        assert_near(&[x[0], y[0]], &[2.0, 2.0], 1e-3);
+    }
+}
+
+#[test]
 fn a_squared_norm_has_its_slope_at_the_origin() {
     // y = x / 2, and `x² + x / 2` is least at -1/4.
     let problem = Problem::new(3, 3).upper(|x, y| dot(x, x) + sum(y)).lower(|x, y| {

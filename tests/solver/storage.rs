@@ -97,6 +97,8 @@ fn expected(format: u32) -> Value {
         tree["solution"]["lower_objective"] = json!("inf");
         tree["solution"]["certificate"]["descent"] = json!("NotSought");
         tree["solution"]["certificate"]["wrong_slope"] = Value::Null;
+        tree["solution"]["history"][0]["bound"] = json!("-inf");
+        tree["solution"]["history"][0]["open_nodes"] = json!(0);
     }
     tree
 }

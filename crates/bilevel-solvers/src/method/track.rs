@@ -120,6 +120,8 @@ impl<'w> Track<'w> {
             penalty: iterate.duals.penalty * oracle.scale.lower[0] / oracle.scale.upper[0],
             evaluations: self.spent.total() + oracle.meter.evaluations().total(),
             seconds: self.watch.seconds(),
+            bound: f64::NEG_INFINITY,
+            open_nodes: 0,
         };
         let point: Vec<f64> =
             iterate.v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit).collect();

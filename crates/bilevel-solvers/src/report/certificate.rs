@@ -5,8 +5,12 @@ use std::fmt;
 
 /// How nearly a point solves a problem.
 ///
-/// Each measure is relative to the problem's own scale near the point, so units and added
-/// constants do not change it. A measure that a run had no budget left for is NaN.
+/// Each variable is measured in its own length at the point: the distance over which it changes the
+/// slopes and rows that it is part of. A violation is a distance in those lengths. A slope is relative
+/// to the terms that cancel in it, plus its change over one length. So units, offsets, loose bounds and
+/// other variables do not change a measure.
+///
+/// A measure that a run had no budget left for is NaN.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Certificate {
@@ -14,13 +18,14 @@ pub struct Certificate {
     pub upper_violation: f64,
     /// The largest violation of the follower's constraints and bounds.
     pub lower_violation: f64,
-    /// The slope that remains in the follower's Lagrangian.
+    /// The largest relative slope that remains in the follower's Lagrangian.
     pub lower_residual: f64,
-    /// How much a fresh solve, started away from y, improves on the follower's objective.
+    /// How much a fresh solve, started away from y, improves on the follower's objective, over
+    /// the sizes of the slopes along the way. For a linear follower, its multipliers bound that.
     pub lower_gap: f64,
     /// The largest multiplier of a slack constraint, or that slack if it is smaller, on either level.
     pub complementarity: f64,
-    /// The slope that remains for the leader, given how the follower reacts.
+    /// The largest relative slope that remains for the leader, given how the follower reacts.
     pub stationarity: f64,
     /// Whether the fresh solve met negative curvature, which voids the other evidence.
     pub negative_curvature: bool,

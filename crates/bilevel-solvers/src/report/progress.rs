@@ -26,6 +26,10 @@ pub struct Progress {
     pub evaluations: u64,
     /// The time since the run began.
     pub seconds: f64,
+    /// A proved lower bound on the leader's objective, or minus infinity.
+    pub bound: f64,
+    /// The parts of a search tree that are still to be examined. A local search has none.
+    pub open_nodes: usize,
 }
 
 pub(crate) type Observer = dyn FnMut(&Progress, &[f64], &[f64]) -> ControlFlow<()> + Send;
@@ -117,6 +121,7 @@ pub(crate) fn write_csv(history: &[Progress], mut out: impl Write) -> io::Result
         penalty,
         evaluations,
         seconds,
+        ..
     } in history
     {
         writeln!(

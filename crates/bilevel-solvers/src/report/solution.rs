@@ -61,7 +61,7 @@ pub struct Minimum {
 }
 
 impl Solution {
-    /// Writes [`Self::history`] as CSV, with a heading that names the fields of [`Progress`].
+    /// Writes [`Self::history`] as CSV, with a heading that names the fields of [`Progress`], up to `seconds`.
     ///
     /// # Errors
     /// Those of the writer.

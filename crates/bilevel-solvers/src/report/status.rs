@@ -5,12 +5,13 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Status {
-    /// The certificate holds: the point is feasible, the follower is optimal, and the leader is
-    /// stationary. The minimum is local.
+    /// The certificate holds: the point is feasible, the follower is optimal, the leader is
+    /// stationary, and a bounded search found no way down. The minimum is local.
     Converged,
     /// One of the paper's algorithms met its own stopping test.
     EpsilonKkt,
-    /// No point was found that meets the constraints of both levels.
+    /// No point was found that meets the constraints of both levels, and their violation has a
+    /// clearly positive local minimum.
     Infeasible,
     /// The leader's objective falls without limit over feasible points.
     Unbounded,

@@ -150,7 +150,8 @@ store!(Evaluations as StoredEvaluations { upper: u64, lower: u64, hessian_produc
 store!(Violation as StoredViolation { part: Part, index: usize, amount: f64 });
 store!(Minimum as StoredMinimum { x: Vec<f64>, y: Vec<f64>, objective: f64, starts: usize });
 store!(Progress as StoredProgress { start: usize, iteration: usize, objective: f64,
-    infeasibility: f64, stationarity: f64, penalty: f64, evaluations: u64, seconds: f64 });
+    infeasibility: f64, stationarity: f64, penalty: f64, evaluations: u64, seconds: f64 }
+    added { bound: f64 = f64::NEG_INFINITY, open_nodes: usize = 0 });
 store!(Certificate as StoredCertificate { upper_violation: f64, lower_violation: f64,
     lower_residual: f64, lower_gap: f64, complementarity: f64, stationarity: f64,
     negative_curvature: bool, worst_constraint: Option<Violation>, tolerance: f64 }
