@@ -105,8 +105,9 @@ impl<'p> Lengths<'p> {
         let voted: Vec<bool> = self.lengths.iter().map(|&length| length > 0.0).collect();
         let guess = |i: usize| earlier.map_or(half(model, i), |earlier| Some(earlier[i]));
         // Where nothing votes, only a box has a length. The follower's follow from the leader's.
+        let (nx, one) = (model.nx, Some(1.0));
         for (block, or) in
-            [(0..model.nx, None), (0..n, None), (0..model.nx + 1, Some(1.0)), (0..n, Some(1.0))]
+            [(0..nx, None), (0..n, None), (0..nx, one), (0..nx + 1, one), (0..n, one)]
         {
             let mut news = false;
             for (i, guess) in block.filter_map(|i| Some((i, guess(i).or(or)?))) {
