@@ -29,6 +29,9 @@ const STARTS: [(f64, f64); 8] = [
 ];
 /// The evaluations of a fresh solve by first-order steps, without rows and with them.
 const EVALUATIONS: [u64; 2] = [80, 300];
+/// From this work in one factorisation, an interior-point solve ends at this error. It has then
+/// chosen its basin.
+const COSTLY: (usize, f64) = (50_000_000, 0.03);
 /// The most Hessian products in a Newton step.
 const PRODUCTS: usize = 20;
 /// The places between y and a witness at which the slope must keep rising.
@@ -142,7 +145,8 @@ fn solve(
         if !interior.start(&x, &w[..model.ny])? {
             return Ok(None);
         }
-        interior.finish(&x, &mut w, tolerance.stationarity)?;
+        let costly = plan.layout.work() > COSTLY.0;
+        interior.finish(&x, &mut w, if costly { COSTLY.1 } else { tolerance.stationarity })?;
         w.iter_mut().zip(units).for_each(|(y, unit)| *y /= unit);
         return Ok(Some((w, interior.concave)));
     }

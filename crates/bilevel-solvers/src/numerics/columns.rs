@@ -4,6 +4,8 @@ use bilevel_core::internal::Entry;
 
 /// Passes of equilibration. Each halves the logarithm of the worst imbalance.
 const PASSES: usize = 8;
+/// Each sweep evens out units across one row, and it is neighbours that must agree.
+const SWEEPS: usize = 30;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Columns {
@@ -94,7 +96,30 @@ impl Columns {
         self.equilibrate_from(vec![1.0; self.height], vec![1.0; self.width()])
     }
 
-    /// The same, from these factors on the rows and these units of the columns.
+    /// Moves the columns' `units` towards those in which each row's entries are alike, by Curtis and
+    /// Reid's least squares on their logarithms. Unlike Ruiz's, its limit does not depend on the start.
+    pub fn harmonise(&self, units: &mut [f64]) {
+        let logs: Vec<f64> = self.values.iter().map(|value| value.abs().ln()).collect();
+        let entries = |j: usize| {
+            self.span(j).filter(|&k| logs[k].is_finite()).map(|k| (self.rows[k] as usize, logs[k]))
+        };
+        units.iter_mut().for_each(|unit| *unit = unit.ln());
+        for _ in 0..SWEEPS {
+            let mut rows = vec![(0.0, 0.0); self.height];
+            for (j, unit) in units.iter().enumerate() {
+                entries(j).for_each(|(i, log)| rows[i] = (rows[i].0 + log + unit, rows[i].1 + 1.0));
+            }
+            for (j, unit) in units.iter_mut().enumerate() {
+                let (sum, count) = entries(j).fold((0.0, 0.0), |(sum, count), (i, log)| {
+                    (sum + rows[i].0 / rows[i].1 - log, count + 1.0)
+                });
+                *unit = if count > 0.0 { sum / count } else { *unit };
+            }
+        }
+        units.iter_mut().for_each(|unit| *unit = unit.exp());
+    }
+
+    /// As [`Self::equilibrate`], from these factors on the rows and these units of the columns.
     pub fn equilibrate_from(&self, mut rows: Vec<f64>, mut columns: Vec<f64>) -> [Vec<f64>; 2] {
         let root = |largest: f64| if largest.is_normal() { largest.sqrt().recip() } else { 1.0 };
         for _ in 0..PASSES {

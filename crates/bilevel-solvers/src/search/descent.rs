@@ -143,7 +143,8 @@ impl Lookout<'_> {
         }
     }
 
-    /// Descends from `point`. If it is `careful`, it compares the point itself too, and holds it firmly.
+    /// Descends from `point`. If it is `careful`, it compares the point itself, which must do if runs
+    /// are costly, and holds it firmly.
     /// Otherwise a penalty that held the home point will do, which takes fewer steps.
     fn restart(&mut self, mut point: Vec<f64>, careful: bool) -> Outcome<Sight> {
         let (model, Home { point: home, scale, cost, .. }) = (self.context.model, self.home);
@@ -158,6 +159,9 @@ impl Lookout<'_> {
         beside.iterate.v[..point.len()].copy_from_slice(&point);
         if careful {
             self.answer(&mut beside, evaluations)?;
+        }
+        if cost.1 > WORK && beside.objective >= self.goal() {
+            return Ok((Descent::NoneFound, None));
         }
         let leash = Leash { home: home.iterate.point(model).to_vec(), radius: HOME };
         let mut run = self.run(&beside.iterate, path, Some(leash), evaluations)?;

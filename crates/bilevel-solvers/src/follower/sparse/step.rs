@@ -8,7 +8,7 @@ use crate::numerics::vector::{dot, max_abs, refill};
 /// The diagonal that makes every pivot nonzero, on the columns and the rows, in the problem's units.
 /// It acts as a proximal term around the present point, so it does not move the solution. It grows
 /// if a pivot still vanishes.
-const DAMPING: (f64, f64) = (1e-10, 1e-13);
+const DAMPING: (f64, f64) = (1e-10, 1e-11);
 /// The most corrections of a step. Each takes a solve, which costs far less than a factorisation.
 const CORRECTIONS: usize = 3;
 /// The share of the way to the boundary that a step may always take.

@@ -39,13 +39,14 @@ impl Units {
     pub fn balance(&mut self, system: &System) {
         let (blocks, mut columns) = (&system.blocks, self.given.clone());
         columns.resize(blocks.columns, quantile(&mut self.given.clone(), 0.5).unwrap_or(1.0));
+        let jacobian = Columns::new(blocks.rows, blocks.columns, &blocks.jacobian);
+        jacobian.harmonise(&mut columns);
         let mut largest = vec![0.0_f64; blocks.rows];
         for &(i, j, entry) in &blocks.jacobian {
             largest[i as usize] = largest[i as usize].max(entry.abs() * columns[j as usize]);
         }
         let rows = largest.iter().map(|&top| if top.is_normal() { top.recip() } else { 1.0 });
-        [self.rows, self.columns] = Columns::new(blocks.rows, blocks.columns, &blocks.jacobian)
-            .equilibrate_from(rows.collect(), columns);
+        [self.rows, self.columns] = jacobian.equilibrate_from(rows.collect(), columns);
     }
 
     /// The length of the solver's own units.

@@ -54,11 +54,13 @@ impl Newton {
         goal: Goal,
         least: f64,
     ) -> Outcome<Ending> {
-        let mut before = f64::INFINITY;
+        let (mut before, mut radius) = (f64::INFINITY, f64::INFINITY);
         for _ in 0..goal.iterations {
             let slope = domain.residual(x, &smooth.gradient, &mut Vec::new());
             let gain = std::mem::replace(&mut before, smooth.value) - smooth.value;
-            if slope <= goal.tolerance || gain.abs() < least {
+            // A step that the radius cut short says nothing about what is left to gain.
+            let growing = self.radius > std::mem::replace(&mut radius, self.radius);
+            if slope <= goal.tolerance || (gain.abs() < least && !growing) {
                 return Ok(Ending::Converged);
             } else if max_abs(&*x) > goal.fence {
                 return Ok(Ending::Diverged);
