@@ -84,7 +84,8 @@ fn functions_from_other_code_have_no_sparse_derivatives() {
 #[test]
 fn degrees_follow_the_operations_and_not_the_point() {
     use Degree::*;
-    let cases: &[(Degree, fn(&[Var]) -> Var)] = &[
+    type Function = fn(&[Var]) -> Var;
+    let cases: &[(Degree, Function)] = &[
         (Linear, |y| 2.0 * y[0] - y[1] / 3.0 + Var::from(2.0).max(1.0).sin()),
         (Linear, |y| dot(&[1.0, 2.0], &matvec(&Matrix::from_fn(2, 2, |_, _| 1.0), y))),
         (Quadratic, |y| y[0] * y[0]),

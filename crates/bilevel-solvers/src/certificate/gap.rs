@@ -180,9 +180,8 @@ fn compare(
         let point: Vec<f64> = y.iter().zip(&way).map(|(y, way)| y + share * way).collect();
         values
             .insert(0, lagrangian.evaluate(if share == 1.0 { z } else { &point }, &mut gradient)?);
-        if share == 1.0
-            && !(violation(model.lower, &lagrangian.function.values) <= tolerance.radius)
-        {
+        let feasible = violation(model.lower, &lagrangian.function.values) <= tolerance.radius;
+        if share == 1.0 && !feasible {
             return Ok((0.0, false));
         }
         slopes.insert(0, dot(&gradient, &way));

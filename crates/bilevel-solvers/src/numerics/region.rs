@@ -145,7 +145,8 @@ impl Quadratic {
             if length == 1.0 {
                 break;
             }
-            free = free.iter().zip(reaches).filter(|e| !(e.1 <= length)).map(|e| *e.0).collect();
+            let open = free.iter().zip(reaches).filter(|e| e.1 > length || e.1.is_nan());
+            free = open.map(|e| *e.0).collect();
         }
         step
     }

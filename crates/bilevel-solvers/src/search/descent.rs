@@ -210,7 +210,8 @@ impl Lookout<'_> {
             }
             self.context.model.project(&mut point.iterate.v[..moves.len()]);
             self.answer(&mut point, evaluations)?;
-            if self.is_lower(&point) || !(point.objective < 2.0 * home.objective - self.goal()) {
+            let level = point.objective < 2.0 * home.objective - self.goal();
+            if self.is_lower(&point) || !level {
                 break;
             }
         }

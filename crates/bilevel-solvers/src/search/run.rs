@@ -129,7 +129,8 @@ impl<'a> Context<'a> {
                 let found = certificate::residuals(oracle, &scaled, self.tolerance)?.certificate;
                 end.infeasibility = found.infeasibility();
                 // An objective that levels off has a limit, though no point may reach it.
-                let falls = end.infeasibility <= NEARLY_FEASIBLE && !(fall < 0.1 * last_fall);
+                let levels_off = fall < 0.1 * last_fall;
+                let falls = end.infeasibility <= NEARLY_FEASIBLE && !levels_off;
                 return Ok(if falls { Status::Unbounded } else { Status::Stalled });
             }
             (end.iterate.duals, path, last_fall) =

@@ -169,7 +169,8 @@ impl Interior<'_> {
                 std::mem::swap(state, trial);
                 return Ok(Some(length));
             }
-            length *= (allowance / excess).sqrt().max(0.1).min(0.5);
+            let share = (allowance / excess).sqrt();
+            length *= if share.is_nan() { 0.1 } else { share.clamp(0.1, 0.5) };
         }
         system.evaluate(x, state)?;
         Ok(None)

@@ -190,7 +190,8 @@ impl Stages<'_, '_, '_> {
             w.clone_from(&self.smooth.interior.state.w);
             found = self.judge(&w)?;
         }
-        if !(max_abs(found.slopes) <= limit) {
+        let stationary = max_abs(found.slopes) <= limit;
+        if !stationary {
             return Ok(false);
         }
         // Without curvature or multipliers, the exact answer would have no adjoint.
