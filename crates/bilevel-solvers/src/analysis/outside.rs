@@ -58,6 +58,7 @@ pub(crate) fn certificate(context: &Context, point: &[f64], meter: &Meter) -> Ou
             let mut found = judge(&v)?.or(judge(&answered.v)?);
             if found.certificate.holds() && !form::is_tiny(model) {
                 look_beside(&mut method, &context.oracle(&found.scale, meter))?;
+                method.release(meter.work())?;
                 let value = found.point.objective;
                 let lower = method.is_below(value - context.resolution(&found.scale, value));
                 found.certificate.descent = if lower { Descent::Found } else { Descent::NoneFound };

@@ -19,8 +19,6 @@ const LOOSE: f64 = 0.01;
 const GROWTH: f64 = 1.5;
 /// The range of the first ρ of the other starts: from forgetting the start to staying near it.
 const PENALTIES: (f64, f64) = (0.1, 10.0);
-/// The logarithm of the largest random weight on a pair's product.
-const SPREAD: f64 = 2.0;
 /// A minimum is news if it is lower by this share of what the search has gained so far.
 const NEWS: f64 = 0.01;
 /// The search goes on for this many starts after its last news, and this many times the work until then.
@@ -42,6 +40,8 @@ enum Kind {
     Sampled,
     /// At the best minimum so far, with random weights.
     Shaken,
+    /// At the best minimum, to try its other multipliers. This comes last, and is no start of its own.
+    Released,
 }
 
 impl Kind {
@@ -90,15 +90,14 @@ impl Tour<'_> {
             (&mut *self, fastrand::Rng::with_seed(index as u64));
         let model = oracle.model;
         let penalty = PENALTIES.0 * (PENALTIES.1 / PENALTIES.0).powf(random.f64());
-        let spread = if matches!(kind, Kind::Weighted | Kind::Shaken) { SPREAD } else { 0.0 };
-        method
-            .weights
-            .iter_mut()
-            .for_each(|weight| *weight = (spread * (2.0 * random.f64() - 1.0)).exp());
+        match kind {
+            Kind::Weighted | Kind::Shaken => method.shake(&mut random),
+            _ => method.weights.fill(1.0),
+        }
         match kind {
             Kind::Given => method.respond(given).map(|()| FIRM),
             Kind::Relaxed | Kind::Weighted => method.relax().map(|()| LOOSE),
-            Kind::Shaken => {
+            Kind::Shaken | Kind::Released => {
                 self.best.iter().for_each(|(_, vertices)| self.method.restore(vertices));
                 Ok(penalty)
             }
@@ -140,6 +139,14 @@ impl Tour<'_> {
             FIRM,
             if reached == Reached::Minimum { 0.0 } else { f64::INFINITY },
         )?;
+        Ok(reached.into())
+    }
+
+    /// Descends from the present minimum through its other multipliers.
+    fn release(&mut self, track: &mut Track) -> Outcome<Status> {
+        // Half of what the starts have cost.
+        let reached = self.method.release((self.oracle.meter.work() / 2).max(CHEAP_WORK))?;
+        self.method.report(&self.oracle, track, FIRM, 0.0)?;
         Ok(reached.into())
     }
 
@@ -185,19 +192,25 @@ impl Search<'_> {
                 idle > STARTS_PER_MINIMUM * minima || (idle > PATIENCE && spent),
                 |count| index >= count,
             );
-            if enough || self.halted.is_some() {
-                break;
-            }
-            if kind == Kind::Relaxed && count == Some(1) && self.began_at_solution() {
-                break;
-            }
+            let done =
+                enough || (kind == Kind::Relaxed && count == Some(1) && self.began_at_solution());
+            let (index, kind) = match &self.certified {
+                _ if self.halted.is_some() => break,
+                Some(best) if done => (self.runs[best.run].start, Kind::Released),
+                None if done => break,
+                _ => (index, kind),
+            };
             let mut track = Track::new(context.watch, index, Evaluations::default());
             let (explore, before) = (kind != Kind::Given, meter.work());
             let outcome = settle((|| match tour.method.prepare()? {
                 Some(status) => Ok(status),
                 None => {
                     let rho = tour.begin(kind, index, first.iterate.point(context.model))?;
-                    tour.descend(rho, explore, &mut track)
+                    if done {
+                        tour.release(&mut track)
+                    } else {
+                        tour.descend(rho, explore, &mut track)
+                    }
                 }
             })())?;
             let (iterate, objective) =
@@ -223,7 +236,7 @@ impl Search<'_> {
             // Small problems can afford the general search too.
             run.explored = status != Status::Converged || !form::is_tiny(context.model);
             self.absorb(vec![run])?;
-            if matches!(status, Status::Infeasible | Status::FollowerUnbounded) {
+            if done || matches!(status, Status::Infeasible | Status::FollowerUnbounded) {
                 return Ok(true);
             }
         }

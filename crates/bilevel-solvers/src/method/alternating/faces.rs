@@ -7,9 +7,16 @@ use super::{Alternation, DUAL, FAR, FIRM, PRIMAL, Reached, STEPS};
 use crate::numerics::budget::Outcome;
 use crate::numerics::simplex::Ending;
 
+/// The tries in a row at which other multipliers may fail to lead lower.
+const RELEASES: usize = 40;
+/// One try in this many follows the penalty, from this ρ and at this growth.
+const STRIDE: usize = 4;
+const LOOSE: f64 = 0.01;
+const GROWTH: f64 = 4.0;
+
 impl Alternation<'_> {
-    /// Minimises the leader's objective over the face of one polyhedron.
-    fn step_on_face(&mut self, block: usize) -> Outcome<Ending> {
+    /// Runs `work` with one polyhedron confined to its face.
+    fn on_face<R>(&mut self, block: usize, work: impl FnOnce(&mut Self) -> R) -> R {
         let pairs = &self.split.pairs;
         let held: Vec<_> = (0..pairs.len())
             .filter(|&k| self.distance(1 - block, k) > 0.0)
@@ -18,18 +25,18 @@ impl Alternation<'_> {
         let program = &mut self.programs[block];
         let bounds: Vec<_> = held.iter().map(|side| program.bounds(side.index)).collect();
         held.iter().for_each(|side| program.set_bounds(side.index, (side.limit, side.limit)));
-        let ending = self.step(block, 1.0, 0.0);
+        let result = work(self);
         held.iter()
             .zip(bounds)
             .for_each(|(side, bounds)| self.programs[block].set_bounds(side.index, bounds));
-        ending
+        result
     }
 
     /// Steps over the two faces in turn, until neither leads lower.
     pub fn descend(&mut self) -> Outcome<Reached> {
         let mut before = f64::INFINITY;
         for block in [PRIMAL, DUAL].into_iter().cycle().take(STEPS) {
-            match self.step_on_face(block)? {
+            match self.on_face(block, |this| this.step(block, 1.0, 0.0))? {
                 Ending::Optimal if self.is_below(before) => before = self.objective(),
                 Ending::Optimal => return Ok(Reached::Minimum),
                 Ending::Unbounded => {
@@ -55,6 +62,45 @@ impl Alternation<'_> {
         }
         wishes.sort_by(|a, b| b.0.total_cmp(&a.0));
         wishes
+    }
+
+    /// From a minimum, moves to lower ones through other multipliers that prove the same answer.
+    ///
+    /// Each such vector holds other sides, and so opens another face through the point. It ends once
+    /// this much work has gone by since the last gain.
+    pub fn release(&mut self, patience: u64) -> Outcome<Reached> {
+        let (mut home, mut value) = (self.save(), self.objective());
+        let (mut random, mut idle, mut since) = (fastrand::Rng::with_seed(0), 0, self.meter.work());
+        while idle < RELEASES && self.meter.work() - since < patience {
+            idle += 1;
+            self.shake(&mut random);
+            let reached = self.on_face(DUAL, |this| match idle % STRIDE {
+                0 => this.relax().and_then(|()| this.close(LOOSE, GROWTH, &mut |_, _| Ok(()))),
+                _ => this.let_go(&mut random).map(|()| Reached::Minimum),
+            })?;
+            match if reached == Reached::Minimum { self.descend()? } else { reached } {
+                Reached::Minimum if self.is_below(value) => {
+                    (home, value) = (self.save(), self.objective());
+                    (idle, since) = (0, self.meter.work());
+                }
+                Reached::Ray => return Ok(Reached::Ray),
+                _ => self.restore(&home),
+            }
+        }
+        self.descend()
+    }
+
+    /// Lowers the multipliers of the sides that the leader wishes to open, and less keenly all others.
+    fn let_go(&mut self, random: &mut fastrand::Rng) -> Outcome<()> {
+        self.weigh(DUAL, 0.0, 0.0);
+        for (pair, weight) in self.split.pairs.iter().zip(&self.weights) {
+            let [primal, dual] = *pair;
+            let wished = primal.sign * self.programs[PRIMAL].reduced_cost(primal.index) > 0.0;
+            let keenness = if wished { FIRM.powf(random.f64()) } else { 1.0 };
+            let unit = self.programs[DUAL].unit(dual.index);
+            self.costs[dual.index] -= dual.sign * keenness * weight / unit;
+        }
+        self.minimise(DUAL).map(drop)
     }
 
     /// From a minimum, moves to lower ones on neighbouring faces, until there is none or this much

@@ -28,6 +28,8 @@ const STEPS: usize = 60;
 const GAIN: f64 = 1e-10;
 /// How far an unbounded leader's point is taken along its ray, in units.
 const FAR: f64 = 1e13;
+/// The logarithm of the largest random weight on a pair's product.
+const SPREAD: f64 = 2.0;
 
 /// How a descent ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -145,6 +147,11 @@ impl<'a> Alternation<'a> {
     fn step(&mut self, block: usize, leader: f64, rho: f64) -> Outcome<Ending> {
         self.weigh(block, leader, rho);
         self.minimise(block)
+    }
+
+    /// Gives the pairs' products random weights, which change the order in which they close.
+    pub fn shake(&mut self, random: &mut fastrand::Rng) {
+        self.weights.fill_with(|| (SPREAD * (2.0 * random.f64() - 1.0)).exp());
     }
 
     /// Lets the leader choose y too.
