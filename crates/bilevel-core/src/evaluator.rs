@@ -4,7 +4,7 @@ use crate::ad::{Degree, Recording, Sparse, Wrt};
 use crate::magnitudes::Magnitudes;
 use crate::model::{Level, Model, Rows};
 use crate::threads::Threads;
-use crate::{Error, Multipliers, Var};
+use crate::{Error, Multipliers, Part, Var, matvec};
 
 /// The relative step of a second-order difference, near the cube root of machine precision.
 const DIFFERENCE_STEP: f64 = 1e-5;
@@ -87,9 +87,31 @@ impl<'m> Evaluator<'m> {
         self.recording.work()
     }
 
-    /// The part of [`Self::work`] that goes into products with dense matrices.
+    /// The part of [`Self::work`] that goes into products with dense matrices that are not tall.
     pub fn dense_work(&self) -> usize {
         self.recording.dense_work()
+    }
+
+    /// The part of [`Self::work`] that goes into products with matrices, if none is skipped.
+    pub fn product_work(&self) -> usize {
+        self.recording.product_work()
+    }
+
+    /// Asks only for the derivatives by x and by these sorted entries of y, or else for all.
+    /// Products then skip the other columns, and leave the other derivatives wrong.
+    pub fn focus(&mut self, entries: Option<&[usize]>) {
+        self.recording.focus(self.model.nx, entries);
+    }
+
+    /// The diagonal of the last gradient's Hessian. It is exact where each input reaches each
+    /// curved step by one path, as in a linear model's loss, and else an estimate.
+    pub fn diagonal(&mut self) -> &[f64] {
+        self.recording.diagonal()
+    }
+
+    /// Writes these `rows` of that Hessian's columns for `variables`. It must not be opaque.
+    pub fn hessian_block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) {
+        self.recording.hessian_block(variables, rows, out);
     }
 
     /// The sizes of the terms in the derivatives at the last point.
@@ -100,6 +122,11 @@ impl<'m> Evaluator<'m> {
     /// Whether the last point came without second derivatives.
     pub fn is_opaque(&self) -> bool {
         self.recording.is_opaque()
+    }
+
+    /// Whether the closures read a value at the last point, and so may branch.
+    pub fn may_branch(&self) -> bool {
+        self.recording.escaped
     }
 
     /// The degree of each output. It holds at every point, unless the closures have state, or read
@@ -220,11 +247,13 @@ impl<'m> Evaluator<'m> {
         let closures = self.model.closures(self.level);
         let mut culprit = closures[0].0;
         self.wrt = wrt;
-        let (model, prices) = (self.model, self.model.prices(self.level));
+        let (model, level, prices) = (self.model, self.level, self.model.prices(self.level));
         let ones = vec![Var::from(1.0); if y.len() == model.ny { prices } else { 0 }];
         let counts = self.recording.record((x, y), wrt, |x, w, outputs| {
             let (y, given) = w.split_at(model.ny);
+            let (y, images) = y.split_at(model.ny - model.images);
             let all = if given.is_empty() { &ones } else { given };
+            let all = &all[..prices.saturating_sub(model.images)];
             let (constraints, equalities) = all.split_at(model.lower.inequalities.min(prices));
             let mut counts = [0; 3];
             for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
@@ -233,8 +262,12 @@ impl<'m> Evaluator<'m> {
                 closure(x, y, Multipliers { constraints, equalities }, outputs);
                 (culprit, *count) = (part, outputs.len() - before);
                 if Recording::misuse_so_far(&outputs[before..]).is_some() {
-                    break;
+                    return counts;
                 }
+            }
+            if !model.mapped().is_empty() {
+                culprit = Part::YProx;
+                append_mapped(model, level, [x, y, images], outputs);
             }
             counts
         });
@@ -257,5 +290,23 @@ impl<'m> Evaluator<'m> {
         let (ones, outputs) = (vec![1.0; self.values.len()], Vec::from_iter(0..self.values.len()));
         let (_, value) = bad(self.gradient(&ones))?;
         Some((outputs.partition_point(|&last| bad(self.gradient(&ones[..=last])).is_none()), value))
+    }
+}
+
+/// Appends the rows that tie the `images` to y, or the weights of their terms.
+fn append_mapped(model: &Model, level: Level, [x, y, images]: [&[Var]; 3], outputs: &mut Vec<Var>) {
+    let mapped = model.mapped().iter();
+    match level {
+        Level::Upper => {}
+        Level::Lower => {
+            let products = mapped.flat_map(|mapped| matvec(&mapped.matrix, y));
+            outputs.extend(products.zip(images).map(|(product, image)| product - image));
+        }
+        Level::Weights => {
+            // The term on y itself may have no weight.
+            let own = model.y.groups().len() - mapped.len();
+            outputs.resize(outputs.len().max(own), Var::from(1.0));
+            outputs.extend(mapped.map(|mapped| (mapped.weight)(x)));
+        }
     }
 }

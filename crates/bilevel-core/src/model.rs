@@ -1,8 +1,8 @@
 //! A problem that has been checked, with its sizes known and a first point.
 
 use crate::evaluator::Evaluator;
-use crate::problem::{Function, Problem};
-use crate::{Error, Part, ad::Wrt, term::Term, threads::Threads};
+use crate::problem::{Function, Mapped, Problem};
+use crate::{Error, Part, ad::Wrt, matvec, term::Term, threads::Threads};
 use bilevel_prox::Prox;
 
 /// The most variables on one level. It leaves room for their results among 2³² tape slots.
@@ -45,12 +45,17 @@ impl Rows {
 }
 
 /// A valid problem. Points are x followed by y.
+///
+/// For each term of a linear map, y goes on with the entries of that image, and the follower's
+/// equalities with rows that tie them to it. Users see neither.
 pub struct Model<'p> {
     problem: &'p Problem<'p>,
     /// The number of the leader's variables.
     pub nx: usize,
     /// The number of the follower's variables.
     pub ny: usize,
+    /// How many of those, and of its equalities, belong to images.
+    pub images: usize,
     /// The leader's bounds and prox term.
     pub x: Term<'p>,
     /// The follower's bounds and prox term.
@@ -75,13 +80,15 @@ impl<'p> Model<'p> {
         let x = Term::new(leader, [Part::XBounds, Part::XProx])?;
         let y = Term::new(follower, [Part::YBounds, Part::YProx])?;
         let (upper, lower) = Default::default();
-        let mut model = Self { problem, nx, ny, x, y, upper, lower, start: Vec::new() };
+        let (images, ny) = (y.low.len() - ny, y.low.len());
+        let mut model = Self { problem, nx, ny, images, x, y, upper, lower, start: Vec::new() };
 
         let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
         model.project(&mut point);
         let count = |model: &Model, level| Evaluator::new(model, level, Threads::One).count(&point);
         // The leader's closures may index the follower's multipliers, so those are counted first.
         model.lower = count(&model, Level::Lower)?;
+        model.lower.equalities += images;
         model.upper = count(&model, Level::Upper)?;
         if let Err(error) = model.check_finite(&point) {
             model.inset(&mut point);
@@ -101,6 +108,8 @@ impl<'p> Model<'p> {
         if ny == 0 {
             return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
         }
+        let images = problem.follower.mapped.iter().map(|mapped| mapped.matrix.rows());
+        let ny = images.fold(ny, usize::saturating_add);
         if nx.max(ny) > MAX_VARIABLES {
             return Err(Error::TooLarge {
                 what: "a level",
@@ -119,7 +128,8 @@ impl<'p> Model<'p> {
 
     /// Checks a point from the user, and returns it as one vector.
     pub fn join(&self, x: &[f64], y: &[f64]) -> Result<Vec<f64>, Error> {
-        for (what, given, expected) in [("the given x", x, self.nx), ("the given y", y, self.ny)] {
+        let ny = self.problem.ny();
+        for (what, given, expected) in [("the given x", x, self.nx), ("the given y", y, ny)] {
             if given.len() != expected {
                 return Err(Error::Length { what, expected, found: given.len() });
             }
@@ -127,7 +137,20 @@ impl<'p> Model<'p> {
                 return Err(Error::Point { what, index, value: given[index] });
             }
         }
-        Ok([x, y].concat())
+        let mut point = [x, y].concat();
+        for mapped in self.mapped() {
+            point.extend(matvec(&mapped.matrix, y).iter().map(|entry| entry.value()));
+        }
+        Ok(point)
+    }
+
+    /// What users see of y, or of the follower's multipliers.
+    pub fn shown<'v>(&self, entries: &'v [f64]) -> &'v [f64] {
+        &entries[..entries.len() - self.images]
+    }
+
+    pub(crate) fn mapped(&self) -> &[Mapped<'p>] {
+        &self.problem.follower.mapped
     }
 
     /// Moves `point` to the nearest one in the domains of both terms.
@@ -155,7 +178,7 @@ impl<'p> Model<'p> {
 
     /// Whether the leader weighs the follower's prox term.
     pub fn is_weighted(&self) -> bool {
-        self.problem.follower.weights.is_some()
+        self.problem.follower.weights.is_some() || !self.mapped().is_empty()
     }
 
     /// Whether some closure of the leader takes the follower's multipliers.
@@ -176,10 +199,15 @@ impl<'p> Model<'p> {
                 ([Part::Upper, Part::UpperConstraints, Part::UpperEqualities], leader, self.upper)
             }
             Level::Lower => {
-                ([Part::Lower, Part::LowerConstraints, Part::LowerEqualities], follower, self.lower)
+                let rows = Rows {
+                    equalities: self.lower.equalities.saturating_sub(self.images),
+                    ..self.lower
+                };
+                ([Part::Lower, Part::LowerConstraints, Part::LowerEqualities], follower, rows)
             }
             Level::Weights => {
-                let count = if self.is_weighted() { self.y.groups().len() } else { 0 };
+                let own = self.y.groups().len() - self.mapped().len();
+                let count = if follower.weights.is_some() { own } else { 0 };
                 let none = (Part::YProx, None, 0);
                 return [(Part::YProx, follower.weights.as_ref(), count), none, none];
             }
@@ -190,14 +218,13 @@ impl<'p> Model<'p> {
 
     /// The closure behind an output of `level`, and the output's index among that closure's.
     pub fn locate(&self, level: Level, mut output: usize) -> (Part, usize) {
-        let [first, second, third] = self.closures(level);
-        for (part, _, count) in [first, second] {
+        for (part, _, count) in self.closures(level) {
             if output < count {
                 return (part, output);
             }
             output -= count;
         }
-        (third.0, output)
+        (Part::YProx, output)
     }
 
     /// Makes sure that every value and gradient is finite at `point`.

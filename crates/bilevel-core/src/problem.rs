@@ -1,6 +1,6 @@
 //! A bilevel problem as the user writes it.
 
-use crate::Var;
+use crate::{Matrix, Var};
 use bilevel_prox::Prox;
 use std::fmt;
 use std::sync::Arc;
@@ -61,6 +61,16 @@ impl<const N: usize> From<[f64; N]> for Bound {
     }
 }
 
+type Weight<'a> = Arc<dyn Fn(&[Var]) -> Var + Send + Sync + 'a>;
+
+/// `weight(x) * operator(matrix y)`.
+#[derive(Clone)]
+pub(crate) struct Mapped<'a> {
+    pub operator: Arc<dyn Prox<f64> + 'a>,
+    pub matrix: Matrix,
+    pub weight: Weight<'a>,
+}
+
 /// What one player controls and wants.
 #[derive(Clone)]
 pub(crate) struct Player<'a> {
@@ -74,6 +84,7 @@ pub(crate) struct Player<'a> {
     /// The entries that each copy of the prox term acts on; without groups, one copy takes all.
     pub groups: Option<Vec<Vec<usize>>>,
     pub weights: Option<Function<'a>>,
+    pub mapped: Vec<Mapped<'a>>,
 }
 
 /// A leader picks `x`, knowing that a follower answers with the `y` that is best for itself:
@@ -143,6 +154,7 @@ impl<'a> Problem<'a> {
             prox: None,
             groups: None,
             weights: None,
+            mapped: Vec::new(),
         };
         Self { leader: player(nx), follower: player(ny) }
     }
@@ -264,7 +276,7 @@ impl<'a> Problem<'a> {
 
     /// Adds a convex term in `y`, smooth or not, to the follower's objective.
     ///
-    /// The follower has one prox term: this and the other `y_prox` methods replace each other.
+    /// The follower has one prox term on y itself: this and the other `y_prox` methods replace each other.
     pub fn y_prox(mut self, term: impl Prox<f64> + 'a) -> Self {
         self.follower.prox = Some(Arc::new(term));
         (self.follower.groups, self.follower.weights) = (None, None);
@@ -296,6 +308,32 @@ impl<'a> Problem<'a> {
         problem.follower.groups = Some(groups.into_iter().map(Vec::from_iter).collect());
         problem.follower.weights = many(move |x, _| weights(x));
         problem
+    }
+
+    /// Adds `weight(x) * term(matrix y)` to the follower's objective. The weight must not be negative.
+    ///
+    /// Each call adds one more such term, beside that of [`Self::y_prox`].
+    ///
+    /// ```
+    /// # use bilevel_core::{Matrix, Problem, vector::least_squares};
+    /// # use bilevel_prox::L1Norm;
+    /// // Trend filtering: second differences are penalised, so the fit has few bends.
+    /// let bends = Matrix::from_triplets(1, 3, &[(0, 0, 1.0), (0, 1, -2.0), (0, 2, 1.0)])?;
+    /// let problem = Problem::new(1, 3)
+    ///     .upper(|_, y| least_squares(y, &[0.0, 1.0, 1.5]))
+    ///     .lower(|_, y| least_squares(y, &[0.0, 1.4, 1.3]))
+    ///     .add_y_prox_mapped(L1Norm::new(1.0)?, &bends, |x| x[0].exp());
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    pub fn add_y_prox_mapped(
+        mut self,
+        term: impl Prox<f64> + 'a,
+        matrix: &Matrix,
+        weight: impl Fn(&[Var]) -> Var + Send + Sync + 'a,
+    ) -> Self {
+        let (operator, weight) = (Arc::new(term), Arc::new(weight));
+        self.follower.mapped.push(Mapped { operator, matrix: matrix.clone(), weight });
+        self
     }
 }
 

@@ -1,8 +1,8 @@
 //! The nonsmooth part of one level: its bounds and its prox term, as one function.
 
-use crate::problem::{Bound, Player, Side};
+use crate::problem::{Bound, Mapped, Player, Side};
 use crate::{Error, Part};
-use bilevel_prox::{Bounded, Prox};
+use bilevel_prox::{Bounded, Corner, Prox};
 
 /// One copy of the prox term, with the bounds of the entries that it acts on.
 struct Group<'p> {
@@ -17,6 +17,8 @@ pub struct Term<'p> {
     /// The upper bounds.
     pub high: Vec<f64>,
     groups: Vec<Group<'p>>,
+    /// If every operator is made of corners: the group and the corner of each entry that has one.
+    pub corners: Option<Vec<Option<(usize, Corner)>>>,
 }
 
 impl<'p> Term<'p> {
@@ -37,7 +39,7 @@ impl<'p> Term<'p> {
             }
         }
 
-        let mut groups = Vec::new();
+        let mut term = Self { low, high, groups: Vec::new(), corners: Some(Vec::new()) };
         if let Some(operator) = player.prox.as_deref() {
             let lists = player.groups.clone().unwrap_or_else(|| vec![(0..player.len).collect()]);
             let mut taken = vec![false; player.len];
@@ -47,15 +49,42 @@ impl<'p> Term<'p> {
                         return Err(Error::Group { group, index });
                     }
                 }
-                let pick = |side: &[f64]| entries.iter().map(|&i| side[i]).collect::<Vec<_>>();
-                let bounded = operator
-                    .check(entries.len())
-                    .and_then(|()| Bounded::new(operator, pick(&low), pick(&high)))
-                    .map_err(|source| Error::Term { part: prox, source })?;
-                groups.push(Group { entries, operator: Box::new(bounded) });
+                term.add(operator, entries, prox)?;
             }
         }
-        Ok(Self { low, high, groups })
+        for Mapped { operator, matrix, .. } in &player.mapped {
+            if matrix.cols() != player.len {
+                let what = "a row of the matrix in `add_y_prox_mapped`";
+                return Err(Error::Length { what, expected: player.len, found: matrix.cols() });
+            }
+            let entries = term.low.len()..term.low.len() + matrix.rows();
+            term.low.resize(entries.end, f64::NEG_INFINITY);
+            term.high.resize(entries.end, f64::INFINITY);
+            term.add(&**operator, entries.collect(), prox)?;
+        }
+        Ok(term)
+    }
+
+    fn add(
+        &mut self,
+        operator: &'p dyn Prox<f64>,
+        entries: Vec<usize>,
+        part: Part,
+    ) -> Result<(), Error> {
+        let pick = |side: &[f64]| entries.iter().map(|&i| side[i]).collect::<Vec<_>>();
+        let bounded = operator
+            .check(entries.len())
+            .and_then(|()| Bounded::new(operator, pick(&self.low), pick(&self.high)))
+            .map_err(|source| Error::Term { part, source })?;
+        self.corners = self.corners.take().and_then(|mut corners| {
+            corners.resize(self.low.len(), None);
+            for (k, &i) in entries.iter().enumerate() {
+                corners[i] = Some((self.groups.len(), operator.corner(k)?));
+            }
+            Some(corners)
+        });
+        self.groups.push(Group { entries, operator: Box::new(bounded) });
+        Ok(())
     }
 
     /// The entries of each group. A plain box has no groups.

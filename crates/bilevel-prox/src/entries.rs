@@ -16,6 +16,13 @@ impl<T: Copy> Entries<T> {
         }
     }
 
+    pub fn get(&self, index: usize) -> Option<T> {
+        match self {
+            Self::All(x) => Some(*x),
+            Self::Each(entries) => entries.get(index).copied(),
+        }
+    }
+
     pub fn check(&self, len: usize) -> Result<(), ProxError> {
         match self {
             Self::All(_) => Ok(()),

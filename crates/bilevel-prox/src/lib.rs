@@ -33,5 +33,5 @@ mod vector;
 pub use calculus::*;
 pub use error::ProxError;
 pub use functions::*;
-pub use operator::Prox;
+pub use operator::{Corner, Prox};
 pub use sets::*;

@@ -4,6 +4,17 @@ use crate::{ProxError, guard, scalar::clamp};
 use num_traits::Float;
 use std::sync::Arc;
 
+/// A convex function of one number that is linear on both sides of a point, up to a constant.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Corner<T = f64> {
+    /// Where the slope changes.
+    pub at: T,
+    /// The slope below that point.
+    pub below: T,
+    /// The slope above it, which is no less.
+    pub above: T,
+}
+
 /// A closed convex function `h` whose proximal map can be computed.
 ///
 /// An operator of your own needs only [`prox`](Self::prox) and [`value`](Self::value).
@@ -37,6 +48,13 @@ pub trait Prox<T: Float>: Send + Sync {
     /// Such an operator can be [`Bounded`](crate::Bounded) with no further code.
     fn is_separable(&self) -> bool {
         false
+    }
+
+    /// If `h` is a sum of one [`Corner`] for each entry, that of entry `index`.
+    ///
+    /// A solver can then use pivots and barriers, which are much faster than proximal steps.
+    fn corner(&self, _index: usize) -> Option<Corner<T>> {
+        None
     }
 
     /// Whether [`prox_within`](Self::prox_within) is exact for these bounds.
@@ -88,6 +106,9 @@ macro_rules! forward_through {
             }
             fn is_separable(&self) -> bool {
                 (**self).is_separable()
+            }
+            fn corner(&self, index: usize) -> Option<Corner<T>> {
+                (**self).corner(index)
             }
             fn check_bounds(&self, low: &[T], high: &[T]) -> Result<(), ProxError> {
                 (**self).check_bounds(low, high)

@@ -123,6 +123,9 @@ impl<'t> Graph<'t> {
             match self.step(slot, |p| degree = degree.max(of(p))) {
                 Step::Done => {}
                 Step::Factors(node) => degree = of(&node.a).times(of(&node.b)),
+                // A matrix's entries need not be read if it only meets the inputs.
+                Step::Vector(Op { kind: Kind::Product { input, .. }, .. })
+                    if input.end <= self.tape.inputs + 1 => {}
                 Step::Vector(_) => {
                     self.edges(slot, |from, _| degree = degree.max(degrees[from]));
                     self.bends(slot, |a, b, _| degree = degree.max(degrees[a].times(degrees[b])));

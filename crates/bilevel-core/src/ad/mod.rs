@@ -8,6 +8,8 @@
 //! whatever has been done to one slot alone, so a sum of element-wise terms is a single step.
 
 mod degree;
+mod diagonal;
+mod focus;
 mod functions;
 mod graph;
 mod lanes;
@@ -18,6 +20,7 @@ mod root;
 mod softplus;
 mod sparse;
 mod squares;
+mod standalone;
 mod sweep;
 mod tape;
 mod traits;
@@ -26,8 +29,9 @@ pub mod vector;
 
 pub use degree::Degree;
 pub(crate) use recording::Recording;
-pub use recording::{Wrt, gradient, hessian_vector};
+pub use recording::Wrt;
 pub use sparse::{Entry, Sparse};
+pub use standalone::{gradient, hessian_vector};
 pub(crate) use tape::Misuse;
 pub use var::{Scalar, Var};
 pub use vector::{dot, external, matvec};

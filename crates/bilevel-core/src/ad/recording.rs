@@ -8,11 +8,12 @@ use super::memo::Memo;
 use super::sparse::{Plan, Sparse};
 use super::tape::{self, Kind, Misuse, Op, Tape};
 use crate::threads::Threads;
-use std::cell::Cell;
 use std::slice::ChunksExactMut;
 
 /// What one scalar node costs, in the multiply-adds of a matrix product.
 const NODE_WORK: usize = 32;
+/// A matrix with this many times more rows than columns is tall.
+const TALL: usize = 2;
 /// The most lanes, over all slots, in a sweep along several directions: 64 MiB in its two buffers.
 const BATCH_ENTRIES: usize = 1 << 22;
 
@@ -41,7 +42,7 @@ pub(crate) struct Recording {
     tangent: Vec<f64>,
     change: Vec<f64>,
     /// Whether the function read the value of a variable.
-    escaped: bool,
+    pub escaped: bool,
     plan: Plan,
 }
 
@@ -112,7 +113,7 @@ impl Recording {
     }
 
     /// Ends the use of this recording, so that its memory does not keep a user's matrices alive.
-    fn release_matrices(&mut self) {
+    pub(super) fn release_matrices(&mut self) {
         let tape = self.tape.get_or_insert_default();
         tape.ops.clear();
         tape.memos.iter_mut().for_each(Memo::forget);
@@ -127,15 +128,42 @@ impl Recording {
     pub fn work(&self) -> usize {
         let of = |tape: &Tape| {
             let steps = tape.nodes.len() + tape.ops.len() + tape.terms.len();
-            tape.work + NODE_WORK * steps + tape.slots
+            tape.work - tape.spared() + NODE_WORK * steps + tape.slots
         };
         self.tape.as_deref().map_or(0, of)
     }
 
-    /// How many of those multiply-adds are in products with dense matrices.
+    pub fn product_work(&self) -> usize {
+        let of = |op: &Op| match &op.kind {
+            Kind::Product { matrix, input } => matrix.work() * input.len() / matrix.cols().max(1),
+            _ => 0,
+        };
+        self.tape.iter().flat_map(|tape| &tape.ops).map(of).sum()
+    }
+
+    /// Limits the derivatives by the point's entries from `first` on to those at these offsets.
+    pub fn focus(&mut self, first: usize, entries: Option<&[usize]>) {
+        let focus = &mut self.tape.get_or_insert_default().focus;
+        focus.first = entries.map(|_| first);
+        focus.entries.clear();
+        focus.entries.extend(entries.into_iter().flatten());
+    }
+
+    pub fn diagonal(&mut self) -> &[f64] {
+        let tape = self.tape.get_or_insert_default();
+        let diagonal = aligned(&mut self.change, tape.slots);
+        tape.diagonal(self.adjoint.as_flattened(), diagonal);
+        diagonal[1..=tape.inputs].as_flattened()
+    }
+
+    /// How many multiply-adds are in products with dense matrices that are not tall.
     pub fn dense_work(&self) -> usize {
         let of = |op: &Op| match &op.kind {
-            Kind::Product { matrix, input } if matrix.is_dense() => matrix.rows() * input.len(),
+            Kind::Product { matrix, input }
+                if matrix.is_dense() && matrix.rows() < TALL * matrix.cols() =>
+            {
+                matrix.rows() * input.len()
+            }
             _ => 0,
         };
         self.tape.iter().flat_map(|tape| &tape.ops).map(of).sum()
@@ -202,6 +230,27 @@ impl Recording {
         }
     }
 
+    /// As [`Self::hessian_columns`], with these `rows` alone. They are the focus, and hold all of
+    /// `variables`. No pass is made over the other inputs.
+    pub fn hessian_block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) {
+        const L: usize = 8;
+        let tape = self.tape.get_or_insert_default();
+        let (tangent, change) =
+            (aligned(&mut self.tangent, tape.slots), aligned(&mut self.change, tape.slots));
+        tangent[..=tape.inputs].fill([0.0; L]);
+        for (now, out) in variables.chunks(L).zip(out.chunks_mut(L * rows.len())) {
+            now.iter().enumerate().for_each(|(lane, &i)| tangent[1 + i][lane] = 1.0);
+            tape.forward(tangent, Some(now));
+            rows.iter().for_each(|&i| change[1 + i] = [0.0; L]);
+            change[1 + tape.inputs..].fill([0.0; L]);
+            tape.reverse(change, Some((self.adjoint.as_flattened(), tangent)));
+            for (lane, (column, &j)) in out.chunks_mut(rows.len()).zip(now).enumerate() {
+                column.iter_mut().zip(rows).for_each(|(to, &i)| *to = change[1 + i][lane]);
+                tangent[1 + j][lane] = 0.0;
+            }
+        }
+    }
+
     /// Fills the columns of the first `L` of `variables`, and returns the others.
     fn batch<'v, const L: usize>(
         &mut self,
@@ -232,7 +281,7 @@ impl Recording {
         let tangent = aligned(&mut self.tangent, tape.slots);
         tangent[0] = [0.0; L];
         aim(&mut tangent[1..=tape.inputs]);
-        tape.forward(tangent);
+        tape.forward(tangent, None);
         let (tangent, change) = (&*tangent, aligned(&mut self.change, tape.slots));
         seed(change, &self.outputs, shift);
         tape.reverse(change, Some((self.adjoint.as_flattened(), tangent)));
@@ -245,61 +294,4 @@ fn seed<const L: usize>(flow: &mut [Lanes<L>], outputs: &[Var], weights: &[f64])
     for (output, weight) in outputs.iter().zip(weights) {
         flow[output.slot as usize][0] += weight;
     }
-}
-
-thread_local! {
-    /// The memory of the last free-standing derivative, kept for the next.
-    static SPARE: Cell<Option<Box<Recording>>> = const { Cell::new(None) };
-}
-
-/// Records `function` and reads the result with `read`; `None` after a misuse.
-fn differentiate<R>(
-    point: &[f64],
-    function: impl FnOnce(&[Var]) -> Var,
-    read: impl FnOnce(&mut Recording) -> Option<R>,
-) -> Option<R> {
-    let mut recording = SPARE.take().unwrap_or_default();
-    let recorded = recording.record((point, &[]), Wrt::Both, |v, _, out| out.push(function(v)));
-    let result = recorded.ok().and_then(|()| read(&mut recording));
-    recording.release_matrices();
-    SPARE.set(Some(recording));
-    result
-}
-
-/// The value and gradient of `function` at `point`.
-///
-/// A misuse inside the function, such as a matrix of the wrong width, makes both NaN.
-///
-/// ```
-/// # use bilevel_core as bilevel;
-/// let (value, gradient) = bilevel::gradient(&[3.0, 2.0], |v| v[0] * v[1].powi(2));
-/// assert_eq!((value, gradient), (12.0, vec![4.0, 12.0]));
-/// ```
-pub fn gradient(point: &[f64], function: impl FnOnce(&[Var]) -> Var) -> (f64, Vec<f64>) {
-    let read = |r: &mut Recording| Some((r.outputs[0].value, r.gradient(&[1.0]).to_vec()));
-    differentiate(point, function, read).unwrap_or_else(|| (f64::NAN, vec![f64::NAN; point.len()]))
-}
-
-/// The Hessian of `function` at `point`, times `direction`, exact to rounding.
-///
-/// The result is NaN after a misuse, for a direction of another length, and for a function that
-/// calls [`external`](crate::external), which has no second derivatives.
-///
-/// ```
-/// # use bilevel_core as bilevel;
-/// let product = bilevel::hessian_vector(&[3.0, 2.0], &[0.0, 1.0], |v| v[0] * v[1].powi(2));
-/// assert_eq!(product, [4.0, 6.0]);
-/// ```
-pub fn hessian_vector(
-    point: &[f64],
-    direction: &[f64],
-    function: impl FnOnce(&[Var]) -> Var,
-) -> Vec<f64> {
-    let read = |recording: &mut Recording| {
-        (direction.len() == point.len() && !recording.is_opaque()).then(|| {
-            recording.gradient(&[1.0]);
-            recording.curvature(direction, &[], &mut []).to_vec()
-        })
-    };
-    differentiate(point, function, read).unwrap_or_else(|| vec![f64::NAN; point.len()])
 }

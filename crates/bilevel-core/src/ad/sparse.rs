@@ -29,6 +29,8 @@ pub struct Sparse {
     pub links: usize,
     /// The slopes of the outputs after the first, row by row.
     pub rows: Vec<Entry>,
+    /// Set by the reader if those are constant, so that they are kept.
+    pub settled: bool,
     /// The slopes of each link by the inputs and by earlier links, link by link.
     pub ties: Vec<Entry>,
     /// A matrix that adds up with its transpose to the Hessian of the weighted outputs.
@@ -72,10 +74,15 @@ impl Plan {
         let (slots, inputs) = (graph.tape.slots, graph.tape.inputs);
         let (mut uses, mut curved) = (vec![0_u64; slots], vec![false; slots]);
         outputs.iter().for_each(|output| uses[output.slot as usize] += 1);
+
         for slot in graph.results().rev() {
             if uses[slot] > 0 {
                 graph.edges(slot, |from, _| uses[from] += 1);
-                graph.bends(slot, |a, b, _| (curved[a], curved[b]) = (true, true));
+                // A product with one input has no more entries than a link's row would.
+                graph.bends(slot, |a, b, _| {
+                    curved[a] |= b > inputs;
+                    curved[b] |= a > inputs;
+                });
             }
         }
         self.live = uses.iter().map(|&uses| uses > 0).collect();
@@ -105,11 +112,12 @@ impl Plan {
     }
 
     fn fill(&self, graph: &Graph, outputs: &[Var], adjoint: &[f64], sparse: &mut Sparse) {
-        let Sparse { links, rows, ties, half } = sparse;
+        let Sparse { links, rows, settled, ties, half } = sparse;
         let (mut stack, mut left, mut right) = (Vec::new(), Vec::new(), Vec::new());
         *links = self.links.len();
-        [&mut *rows, ties, half].into_iter().for_each(Vec::clear);
-        for (output, row) in outputs.iter().skip(1).zip(0..) {
+        [&mut *ties, half].into_iter().for_each(Vec::clear);
+        rows.truncate(if *settled { rows.len() } else { 0 });
+        for (output, row) in outputs.iter().skip(1).zip(0..).filter(|_| !*settled) {
             self.expand(graph, output.slot as usize, row, &mut stack, rows);
         }
         for (&slot, link) in self.links.iter().zip(0..) {

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 impl Tape {
     /// The run of scalar nodes before operation `index`, or after the last, and its first slot.
-    fn run(&self, index: usize) -> (&[Node], usize) {
+    pub fn run(&self, index: usize) -> (&[Node], usize) {
         let (start, slot) = match index.checked_sub(1) {
             Some(before) => (self.ops[before].nodes, self.ops[before].output.end),
             None => (0, self.inputs + 1),
@@ -30,26 +30,44 @@ impl Tape {
         sides.into_iter().take(count).filter(|(slots, ..)| !slots.is_empty())
     }
 
-    /// Carries `tangent` from the inputs to every slot.
-    pub fn forward<const L: usize>(&self, tangent: &mut [Lanes<L>]) {
+    /// Carries `tangent` from the inputs to every slot. The inputs that are `moving` may be known.
+    pub fn forward<const L: usize>(&self, tangent: &mut [Lanes<L>], moving: Option<&[usize]>) {
         for index in 0..=self.ops.len() {
             let (nodes, first) = self.run(index);
             for (i, node) in nodes.iter().enumerate() {
                 tangent[first + i] = gather(&[node.a, node.b], tangent);
             }
             if let Some(op) = self.ops.get(index) {
-                self.forward_op(op, tangent);
+                self.forward_op(op, tangent, moving);
             }
         }
     }
 
-    fn forward_op<const L: usize>(&self, op: &Op, tangent: &mut [Lanes<L>]) {
+    fn forward_op<const L: usize>(
+        &self,
+        op: &Op,
+        tangent: &mut [Lanes<L>],
+        moving: Option<&[usize]>,
+    ) {
         let (earlier, rest) = tangent.split_at_mut(op.output.start);
         let output = &mut rest[..op.output.len()];
         match &op.kind {
             Kind::Product { matrix, input } => {
                 output.as_flattened_mut().fill(0.0);
-                if !is_zero(&earlier[input.clone()]) {
+                if let Some(moving) = moving.filter(|_| input.end <= self.inputs + 1) {
+                    let offsets = moving
+                        .iter()
+                        .filter(|&i| input.contains(&(i + 1)))
+                        .map(|i| i + 1 - input.start);
+                    let columns = matrix.columns_of(offsets);
+                    matrix.add_part(
+                        Side::Forward,
+                        &columns,
+                        &earlier[input.clone()],
+                        output,
+                        &self.threads,
+                    );
+                } else if !is_zero(&earlier[input.clone()]) {
                     matrix.add_product(
                         Side::Forward,
                         &earlier[input.clone()],
@@ -104,12 +122,13 @@ impl Tape {
         let idle = is_zero(output);
         match &op.kind {
             Kind::Product { matrix, input } if !idle => {
-                matrix.add_product(
-                    Side::Adjoint,
-                    output,
-                    &mut earlier[input.clone()],
-                    &self.threads,
-                );
+                let target = &mut earlier[input.clone()];
+                match self.wanted_columns(matrix, input) {
+                    Some(columns) => {
+                        matrix.add_part(Side::Adjoint, &columns, output, target, &self.threads)
+                    }
+                    None => matrix.add_product(Side::Adjoint, output, target, &self.threads),
+                }
             }
             Kind::Dot(a, b) => {
                 for (slots, other, factor) in Self::sides(a, b) {

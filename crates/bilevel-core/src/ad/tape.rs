@@ -1,6 +1,7 @@
 //! The record of one evaluation, and the thread-local place where it is written.
 
 use super::degree::Degree;
+use super::focus::Focus;
 use super::memo::Memo;
 use super::{Scalar, Var};
 use crate::{Matrix, threads::Threads};
@@ -99,6 +100,7 @@ pub(super) struct Tape {
     pub opaque: bool,
     pub misuse: Option<Misuse>,
     pub threads: Threads,
+    pub focus: Focus,
 }
 
 impl Tape {

@@ -158,3 +158,48 @@ fn results_are_the_same_on_any_number_of_threads() {
         assert!([Some(2), Some(5), None].into_iter().all(|count| run(count) == alone));
     }
 }
+
+#[test]
+fn a_focus_and_zeros_skip_columns_and_keep_the_wanted_derivatives() {
+    let (rows, cols, wanted) = (40, 150, [3, 77, 149, 150, 299]);
+    let mut y = vec![0.0; 2 * cols];
+    wanted.iter().zip(random(5, 1)).for_each(|(&i, v)| y[i] = v);
+    let loss = |v: &[Dual]| {
+        let fits = v.chunks(cols).flat_map(|model| image(rows, model));
+        [fits.map(|fit| fit.cosh()).sum::<Dual>() + v.iter().map(|v| v * v).sum::<Dual>()]
+    };
+    let exact = |i: usize, j: usize| along(&y, &unit(y.len(), i), &unit(y.len(), j), loss)[0];
+    let block = Vec::from_iter(wanted.iter().flat_map(|&j| wanted.map(|i| exact(i, j).eps1eps2)));
+    for (kind, matrix) in matrices(rows, cols).into_iter().enumerate() {
+        let problem = problem(0, 2 * cols).lower(|_, y| {
+            vector::matmul(&matrix, y, 2).iter().map(|fit| fit.cosh()).sum::<Var>() + dot(y, y)
+        });
+        let model = Model::new(&problem, None).unwrap();
+        let mut evaluator = follower(&model);
+        let value = evaluator.record(&[], &y, Wrt::Y).unwrap();
+        assert_close("value", value, &[exact(0, 0).re], 1e-13);
+        let whole = evaluator.work();
+        evaluator.focus(Some(&wanted));
+        let gradient = evaluator.gradient(&[1.0]);
+        assert_close(
+            "gradient",
+            &wanted.map(|i| gradient[i]),
+            &wanted.map(|i| exact(i, i).eps1),
+            1e-13,
+        );
+        let mut found = vec![0.0; block.len()];
+        evaluator.hessian_block(&wanted, &wanted, &mut found);
+        assert_close("block", &found, &block, 1e-13);
+        // The third kind is an operator, which hides its columns.
+        if kind < 2 {
+            assert!(2 * evaluator.work() < whole);
+            let diagonal = evaluator.diagonal();
+            assert_close(
+                "diagonal",
+                &wanted.map(|i| diagonal[i]),
+                &wanted.map(|i| exact(i, i).eps1eps2),
+                1e-13,
+            );
+        }
+    }
+}

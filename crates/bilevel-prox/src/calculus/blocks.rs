@@ -1,7 +1,7 @@
 //! Different operators on consecutive blocks of one vector.
 
 use crate::vector::{norm, sum};
-use crate::{Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard};
 use num_traits::Float;
 use std::{fmt, ops::Range, sync::Arc};
 
@@ -79,6 +79,12 @@ impl<T: Float> Prox<T> for SeparableSum<'_, T> {
 
     fn is_separable(&self) -> bool {
         self.terms().all(|(_, op)| op.is_separable())
+    }
+
+    fn corner(&self, index: usize) -> Option<Corner<T>> {
+        let (range, op) =
+            self.blocks.get(self.blocks.partition_point(|block| block.0.end <= index))?;
+        op.corner(index - range.start)
     }
 
     fn check_bounds(&self, low: &[T], high: &[T]) -> Result<(), ProxError> {

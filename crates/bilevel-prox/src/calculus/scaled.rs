@@ -1,6 +1,6 @@
 //! An operator times a number.
 
-use crate::{Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard};
 use num_traits::Float;
 
 /// The function `factor h(v)`. Its prox is that of `h` with the step `factor * step`.
@@ -33,6 +33,11 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Scaled<P, T> {
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
         self.op.check(len)
+    }
+
+    fn corner(&self, index: usize) -> Option<Corner<T>> {
+        let Corner { at, below, above } = self.op.corner(index)?;
+        Some(Corner { at, below: self.factor * below, above: self.factor * above })
     }
 
     fn check_bounds(&self, low: &[T], high: &[T]) -> Result<(), ProxError> {

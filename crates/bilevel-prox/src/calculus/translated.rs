@@ -3,7 +3,7 @@
 use crate::derivatives::{constant, displacement};
 use crate::scalar::{clamp, negligible};
 use crate::vector::{mapped, norm, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard};
 use num_traits::Float;
 
 /// The function `h(v - shift)`. Its prox is `shift` plus that of `h` at `v - shift`, which adds O(n).
@@ -58,6 +58,11 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Translated<P, T> {
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
         guard::length(self.shift.len(), len)
+    }
+
+    fn corner(&self, index: usize) -> Option<Corner<T>> {
+        let corner = self.op.corner(index)?;
+        Some(Corner { at: corner.at + *self.shift.get(index)?, ..corner })
     }
 
     fn check_bounds(&self, low: &[T], high: &[T]) -> Result<(), ProxError> {

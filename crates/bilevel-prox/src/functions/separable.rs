@@ -3,13 +3,13 @@
 use crate::entries::Entries;
 use crate::scalar::{cast, clamp, soft};
 use crate::vector::{mapped, sum, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard};
 use num_traits::Float;
 
 /// Implements `Prox` from the methods `prox_at(i, step, x)` and `value_at(i, x)`, and from the
-/// field that fixes the length, if there is one.
+/// field that fixes the length and the method that gives the corners, if there are such.
 macro_rules! separable {
-    ($operator:ty $(, $sized:ident)?) => {
+    ($operator:ty $(, $sized:ident)? $(; $corner:ident)?) => {
         impl<T: Float + Send + Sync> Prox<T> for $operator {
             fn prox(&self, step: T, v: &mut [T]) {
                 if guard::admit(self, step, v) {
@@ -28,17 +28,21 @@ macro_rules! separable {
             fn is_separable(&self) -> bool {
                 true
             }
+
+            $(fn corner(&self, index: usize) -> Option<Corner<T>> {
+                self.$corner(index)
+            })?
         }
     };
 }
 
-separable!(Zero);
-separable!(Linear<T>, slope);
-separable!(L1Norm<T>, weights);
+separable!(Zero; corner_at);
+separable!(Linear<T>, slope; corner_at);
+separable!(L1Norm<T>, weights; corner_at);
 separable!(SquaredL2Norm<T>);
 separable!(ElasticNet<T>);
 separable!(Huber<T>);
-separable!(Hinge<T>, labels);
+separable!(Hinge<T>, labels; corner_at);
 
 /// The function `0`. Its prox changes nothing, and checks its input in O(n).
 #[derive(Clone, Copy, Debug, Default)]
@@ -56,6 +60,10 @@ impl Zero {
 
     fn value_at<T: Float>(&self, _: usize, _x: T) -> T {
         T::zero()
+    }
+
+    fn corner_at<T: Float>(&self, _: usize) -> Option<Corner<T>> {
+        Some(Corner { at: T::zero(), below: T::zero(), above: T::zero() })
     }
 }
 
@@ -77,6 +85,10 @@ impl<T: Float> Linear<T> {
 
     fn value_at(&self, i: usize, x: T) -> T {
         self.slope.at(i) * x
+    }
+
+    fn corner_at(&self, i: usize) -> Option<Corner<T>> {
+        self.slope.get(i).map(|slope| Corner { at: T::zero(), below: slope, above: slope })
     }
 }
 
@@ -103,6 +115,10 @@ impl<T: Float> L1Norm<T> {
 
     fn value_at(&self, i: usize, x: T) -> T {
         self.weights.at(i) * x.abs()
+    }
+
+    fn corner_at(&self, i: usize) -> Option<Corner<T>> {
+        self.weights.get(i).map(|weight| Corner { at: T::zero(), below: -weight, above: weight })
     }
 }
 
@@ -206,5 +222,11 @@ impl<T: Float> Hinge<T> {
 
     fn value_at(&self, i: usize, x: T) -> T {
         self.weight * (T::one() - self.labels.at(i) * x).max(T::zero())
+    }
+
+    fn corner_at(&self, i: usize) -> Option<Corner<T>> {
+        let (label, zero) = (self.labels.get(i)?, T::zero());
+        let (at, slope) = (if label == zero { zero } else { label.recip() }, -self.weight * label);
+        Some(Corner { at, below: slope.min(zero), above: slope.max(zero) })
     }
 }

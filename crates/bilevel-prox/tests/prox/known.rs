@@ -129,3 +129,25 @@ fn long_vectors_keep_their_accuracy<T: Real>() {
         assert!(error <= tolerance, "entry {i}: {error}");
     }
 }
+
+#[test]
+fn corners_describe_the_values() -> Result<(), ProxError> {
+    let shifted =
+        Translated::new(Scaled::new(L1Norm::weighted(vec![1.0, 3.0])?, 0.5)?, vec![2.0, -1.0])?;
+    let sum = SeparableSum::new()
+        .block(1, Zero)?
+        .block(2, shifted)?
+        .block(3, Hinge::labelled(2.0, vec![-4.0, 0.0, 0.5])?)?
+        .block(1, Linear::new(vec![-3.0])?)?;
+    for i in 0..7 {
+        let Corner { at, below, above } = sum.corner(i).unwrap();
+        let value =
+            |x: f64| sum.value(&Vec::from_iter((0..7).map(|k| if k == i { x } else { 0.0 })));
+        assert_eq!(
+            [value(at) - value(at - 8.0), value(at + 8.0) - value(at)],
+            [8.0 * below, 8.0 * above]
+        );
+    }
+    assert_eq!([sum.corner(7), Huber::new(1.0)?.corner(0), L2Norm::new(1.0)?.corner(0)], [None; 3]);
+    Ok(())
+}

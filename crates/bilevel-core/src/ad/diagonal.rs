@@ -1,0 +1,49 @@
+//! The Hessian's diagonal in one reverse sweep, after Becker and LeCun (1988).
+//!
+//! Each step passes its result's curvature back along its squared slopes, and adds its own. What
+//! two different paths from one input add together is left out.
+
+use super::lanes::{Lanes, is_zero, times};
+use super::tape::{Kind, Partial, Tape};
+use crate::matrix::Side;
+
+impl Tape {
+    /// Writes an entry for every slot, for the gradient that has this `adjoint`.
+    pub fn diagonal(&self, adjoint: &[f64], diagonal: &mut [Lanes<1>]) {
+        let pass = |partials: &[Partial], slot: usize, diagonal: &mut [Lanes<1>]| {
+            let [incoming] = diagonal[slot];
+            for Partial { slot: from, slope, curvature, .. } in partials {
+                diagonal[*from as usize][0] +=
+                    times(incoming, slope * slope) + times(adjoint[slot], *curvature);
+            }
+        };
+        diagonal.fill([0.0]);
+        for index in (0..=self.ops.len()).rev() {
+            if let Some(op) = self.ops.get(index) {
+                let (earlier, rest) = diagonal.split_at_mut(op.output.start);
+                let output = &rest[..op.output.len()];
+                match &op.kind {
+                    Kind::Product { matrix, input } if !is_zero(output) => {
+                        let target = &mut earlier[input.clone()];
+                        matrix.squared().add_product(Side::Adjoint, output, target, &self.threads);
+                    }
+                    Kind::Product { .. } => {}
+                    Kind::Dot(a, b) => {
+                        let own = if a.slots == b.slots { adjoint[op.output.start] } else { 0.0 };
+                        for (slots, other, factor) in Self::sides(a, b) {
+                            let slopes = &self.data[other.values.clone()];
+                            for ([entry], slope) in earlier[slots].iter_mut().zip(slopes) {
+                                *entry += factor * (own + factor * output[0][0] * slope * slope);
+                            }
+                        }
+                    }
+                    Kind::Sum(terms) => pass(&self.terms[terms.clone()], op.output.start, diagonal),
+                }
+            }
+            let (nodes, first) = self.run(index);
+            for (i, node) in nodes.iter().enumerate().rev() {
+                pass(&[node.a, node.b], first + i, diagonal);
+            }
+        }
+    }
+}
