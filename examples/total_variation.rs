@@ -1,8 +1,9 @@
-//! Learns the weight of a total-variation denoiser from one clean signal and its noisy copy.
+//! Learns the weight of a total-variation denoiser from one clean image and its noisy copy.
 //!
-//! The follower denoises: it minimises `|y - noisy|² / 2 + weight Σ |y[i + 1] - y[i]|`. The leader
-//! picks log₁₀ of the weight to bring y close to the clean signal. The baseline is a grid search,
-//! and both are scored on a second signal. The program makes the signals and their noise.
+//! The follower denoises: it minimises `|y - noisy|² / 2 + weight Σ |y[i] - y[j]|`, summed over
+//! neighbouring pixels. The leader picks log₁₀ of the weight to bring y close to the clean image.
+//! The baseline is a grid search, and both are scored on a second image. The program makes the
+//! images and their noise.
 
 #[path = "support/check.rs"]
 mod check;
@@ -11,89 +12,94 @@ mod plot;
 
 use bilevel::prelude::*;
 use bilevel::vector::least_squares;
-use check::{Result, converged, ensure, grid, size};
-use plot::{BASELINE, Chart, MUTED, RESULT};
-use plotters::chart::SeriesLabelPosition::UpperRight;
+use check::{Result, best, converged, ensure, grid, outcome, outcomes, size};
+use plotters::prelude::{Color, RGBColor};
 
 /// The limits of log₁₀ of the weight.
-const LOW: f64 = -2.0;
-const HIGH: f64 = 2.0;
-/// The mean number of samples between two jumps.
-const RUN: usize = 50;
+const LOW: f64 = -3.0;
+const HIGH: f64 = 0.5;
+const DISCS: usize = 8;
 /// The standard deviation of the noise.
-const NOISE: f64 = 0.3;
+const NOISE: f64 = 0.15;
 
-struct Signal {
+/// Pixels between 0 and 1, row by row.
+struct Image {
+    side: usize,
     clean: Vec<f64>,
     noisy: Vec<f64>,
 }
 
-impl Signal {
-    /// Random steps between -1 and 1, under Gaussian noise.
-    fn new(len: usize, seed: u64) -> Self {
+impl Image {
+    /// Grey discs that overlap, under Gaussian noise.
+    fn new(side: usize, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut level = 0.0;
-        let sample = |_| {
-            if random.usize(..RUN) == 0 {
-                level = 2.0 * random.f64() - 1.0;
-            }
+        let discs: [[f64; 4]; DISCS] =
+            std::array::from_fn(|_| std::array::from_fn(|_| random.f64()));
+        let pixel = |k: usize| {
+            let [across, down] = [k % side, k / side].map(|i| i as f64 / side as f64);
+            let covers =
+                |[u, v, size, _]: &&[f64; 4]| (across - u).hypot(down - v) < 0.1 + 0.25 * size;
+            let shade = discs.iter().find(covers).map_or(0.5, |disc| disc[3]);
             // The Box-Muller transform.
             let radius = (-2.0 * (1.0 - random.f64()).ln()).sqrt();
-            (level, level + NOISE * radius * (std::f64::consts::TAU * random.f64()).cos())
+            (shade, shade + NOISE * radius * (std::f64::consts::TAU * random.f64()).cos())
         };
-        let (clean, noisy) = (0..len).map(sample).unzip();
-        Self { clean, noisy }
+        let (clean, noisy) = (0..side * side).map(pixel).unzip();
+        Self { side, clean, noisy }
     }
 
-    /// The root mean squared error of an estimate.
-    fn error(&self, estimate: &[f64]) -> f64 {
-        let squares = estimate.iter().zip(&self.clean).map(|(a, b)| (a - b).powi(2));
-        (squares.sum::<f64>() / estimate.len() as f64).sqrt()
+    /// The leader's objective is the mean squared error.
+    fn problem(&self) -> Result<Problem<'_>> {
+        let (side, pixels) = (self.side, self.clean.len());
+        let across = (0..pixels).filter(|i| i % side > 0).map(|i| (i - 1, i));
+        let edges = across.chain((side..pixels).map(|i| (i - side, i))).enumerate();
+        let entries: Vec<_> = edges.flat_map(|(k, (i, j))| [(k, i, -1.0), (k, j, 1.0)]).collect();
+        let differences = Matrix::from_triplets(entries.len() / 2, pixels, &entries)?;
+        Ok(Problem::new(1, pixels)
+            .upper(move |_, y| least_squares(y, &self.clean) * (2.0 / pixels as f64))
+            .lower(|_, y| least_squares(y, &self.noisy))
+            .add_y_prox_mapped(L1Norm::new(1.0)?, &differences, |x| Var::from(10.0).powf(x[0]))
+            .x_bounds(LOW, HIGH))
     }
 }
 
 fn main() -> Result {
-    let (train, test) = (Signal::new(size(5000, 500), 0), Signal::new(600, 1));
-    let variation = TotalVariation::new(1.0)?;
-    let problem = Problem::new(1, train.noisy.len())
-        .upper(|_, y| least_squares(y, &train.clean))
-        .lower(|_, y| least_squares(y, &train.noisy))
-        .y_prox_weighted(&variation, |x| Var::from(10.0).powf(x[0]))
-        .x_bounds(LOW, HIGH);
-    let learnt = 10f64.powf(converged(Solver::new().solve(&problem)?)?.x[0]);
-
-    // The follower's answer is a prox, so the denoiser needs no solver.
-    let denoise = |signal: &Signal, weight: f64| {
-        let mut estimate = signal.noisy.clone();
-        variation.prox(weight, &mut estimate);
-        estimate
-    };
-    let error = |signal: &Signal, weight: f64| signal.error(&denoise(signal, weight));
-    let weights = grid(LOW, HIGH, 9).map(|x| 10f64.powf(x));
-    let searched = weights.min_by(|&a, &b| error(&train, a).total_cmp(&error(&train, b)));
-    let searched = searched.ok_or("the grid is empty")?;
+    let side = size(64, 24);
+    let (train, test) = (Image::new(side, 0), Image::new(side, 1));
+    let (seen, unseen) = (train.problem()?, test.problem()?);
+    let learnt = converged(Solver::new().solve(&seen)?)?;
+    let candidates = outcomes(&seen, grid(LOW, HIGH, 8).map(|x| [x]))?;
+    let searched = best(&candidates)?;
 
     println!("              weight   training error   test error");
-    for (method, weight) in [("no denoising", 0.0), ("grid search", searched), ("bilevel", learnt)]
+    for (method, found) in
+        [("least weight", &candidates[0]), ("grid search", searched), ("bilevel", &learnt)]
     {
-        let (seen, unseen) = (error(&train, weight), error(&test, weight));
-        println!("{method:<13} {weight:>6.3} {seen:>16.5} {unseen:>12.5}");
+        let (weight, error) = (10f64.powf(found.x[0]), outcome(&unseen, &found.x)?.objective);
+        println!(
+            "{method:<13} {weight:>6.3} {:>16.5} {:>12.5}",
+            found.objective.sqrt(),
+            error.sqrt()
+        );
     }
-    ensure(
-        error(&train, learnt) <= error(&train, searched),
-        "no weight of the grid trains better",
-    )?;
-    ensure(error(&test, learnt) < error(&test, 0.0) / 2.0, "denoising halves the test error")?;
+    let denoised = outcome(&unseen, &learnt.x)?;
+    ensure(learnt.objective <= searched.objective, "no weight of the grid trains better")?;
+    ensure(denoised.objective.sqrt() < NOISE / 2.0, "denoising halves the test error")?;
 
-    plot::figure("total_variation", 700, (1, 1), |panels| {
-        let series = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec());
-        let title = format!("An unseen signal, denoised with the learnt weight {learnt:.2}");
-        let x = ("sample", 0.0..test.noisy.len() as f64);
-        let mut chart =
-            Chart::new(&panels[0], &title, x, ("value", plot::range(test.noisy.clone())))?;
-        chart.dots("noisy", (MUTED, 3), series(&test.noisy))?;
-        chart.line("clean", BASELINE, series(&test.clean))?;
-        chart.line("denoised", RESULT, series(&denoise(&test, learnt)))?;
-        chart.legend(UpperRight)
+    plot::figure("total_variation", 600, (1, 3), |panels| {
+        let images = [
+            ("An unseen image", &test.clean),
+            ("With noise", &test.noisy),
+            ("Denoised", &denoised.y),
+        ];
+        for (panel, (title, pixels)) in panels.iter().zip(images) {
+            for (cell, shade) in
+                plot::titled(panel, title)?.split_evenly((side, side)).iter().zip(pixels)
+            {
+                let grey = (255.0 * shade) as u8;
+                cell.fill(&RGBColor(grey, grey, grey).to_rgba())?;
+            }
+        }
+        Ok(())
     })
 }

@@ -8,7 +8,9 @@ mod endings;
 #[allow(dead_code)]
 mod families;
 mod known;
+mod learning;
 mod limits;
+mod mapped;
 #[cfg(target_os = "linux")]
 mod memory;
 mod mistakes;

@@ -58,7 +58,13 @@ pub(crate) fn sample(
             {
                 let ((part, index), (x, y)) =
                     (model.locate(level, output), from[..model.nx + model.ny].split_at(model.nx));
-                findings.push(Finding { fault, part, index, x: x.to_vec(), y: y.to_vec() });
+                findings.push(Finding {
+                    fault,
+                    part,
+                    index,
+                    x: x.to_vec(),
+                    y: model.shown(y).to_vec(),
+                });
             }
         }
     }

@@ -71,7 +71,8 @@ pub(crate) fn certificate(context: &Context, point: &[f64], meter: &Meter) -> Ou
     if certificate.holds() && certificate.descent == Descent::NotSought {
         let cost = (meter.evaluations().total(), meter.work());
         let home = Home { point: &point, scale: &scale, start: 0, cost, explored: false };
-        certificate.descent = Lookout { context, home, meter, history: &mut Vec::new() }.look()?.0;
+        certificate.descent =
+            Lookout { context, home, meter, history: &mut Vec::new(), rescued: None }.look()?.0;
     }
     Ok(certificate)
 }

@@ -12,7 +12,7 @@ use crate::numerics::minimise::Objective;
 use crate::numerics::vector::{dot, max_abs};
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::{Augmented, violation};
-use bilevel_core::internal::{Threads, Wrt};
+use bilevel_core::internal::{Entry, Evaluator, Level, Sparse, Threads, Wrt};
 
 /// Where fresh solves start: a share of the way to the far side of the box, or to the near side if
 /// it is negative, as if the box ended after some number of units. A costly follower gets only the
@@ -74,6 +74,26 @@ pub(super) fn measure(
         }
     }
     Ok((gap, concave && feasible))
+}
+
+/// Whether the follower has linear rows, and a sum of squares of single entries for its curvature.
+pub(super) fn is_evidently_convex(
+    oracle: &mut Oracle,
+    v: &[f64],
+    plan: Option<&Plan>,
+) -> Outcome<bool> {
+    let model = oracle.model;
+    if !plan.is_some_and(|plan| plan.affine_in_w) {
+        return Ok(false);
+    }
+    let point = Vec::from_iter(v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit));
+    let (mut lower, mut sparse) =
+        (Evaluator::new(model, Level::Lower, Threads::One), Sparse::default());
+    oracle.meter.charge(|counts| &mut counts.lower)?;
+    lower.record(&point[..model.nx], &point[model.nx..], Wrt::Y)?;
+    lower.gradient(&[1.0]);
+    let square = |&(i, j, half): &Entry| i == j && (i as usize) < model.ny && half >= 0.0;
+    Ok(lower.sparse(&mut sparse).is_some() && sparse.half.iter().all(square))
 }
 
 /// Where Newton's step on the free entries of y leads. In a narrow valley, a slope that is small
@@ -157,7 +177,7 @@ fn solve(
     let halted = settle(follower.solve(&mut fresh, x, &mut w, tolerance.feasibility))?;
     oracle.meter.absorb(meter.evaluations(), meter.work());
     let defined = halted.is_err() || follower.minimiser.residual.is_finite();
-    Ok(defined.then_some((w, unconstrained && follower.minimiser.least_curvature < 0.0)))
+    Ok(defined.then_some((w, unconstrained && follower.minimiser.general.least_curvature < 0.0)))
 }
 
 /// How much the follower's Lagrangian gains at `z`, and whether it bends downwards on the way there.
@@ -168,7 +188,7 @@ fn compare(
     sizes: &[f64],
     tolerance: Tolerance,
 ) -> Outcome<(f64, bool)> {
-    let (model, domain) = (oracle.model, &oracle.y);
+    let (model, domain, costly) = (oracle.model, &oracle.y, !oracle.is_cheap());
     let (x, w) = v.split_at(model.nx);
     let (y, multipliers) = w.split_at(model.ny);
     let mut rows = Augmented::new(model.lower, multipliers);
@@ -177,6 +197,10 @@ fn compare(
     let (mut gradient, mut values, mut slopes) = (vec![0.0; y.len()], Vec::new(), Vec::new());
     let mut terms: f64 = way.iter().zip(sizes).map(|(way, size)| way.abs() * size).sum();
     for share in SHARES.into_iter().rev() {
+        // The slope of a quadratic is linear in between.
+        if 0.0 < share && share < 1.0 && costly && lagrangian.function.is_plain() {
+            continue;
+        }
         let point: Vec<f64> = y.iter().zip(&way).map(|(y, way)| y + share * way).collect();
         values
             .insert(0, lagrangian.evaluate(if share == 1.0 { z } else { &point }, &mut gradient)?);

@@ -168,7 +168,9 @@ pub(crate) fn whole(
         residuals(oracle, iterate, tolerance)?;
     (certificate.lower_gap, certificate.negative_curvature) = match follower {
         // Its multipliers prove its optimum by duality, so no other point can tell more.
-        Shape { linear: true, .. } => {
+        _ if follower.linear
+            || gap::is_evidently_convex(oracle, &iterate.v, follower.plan.as_ref())? =>
+        {
             (certificate.lower_residual.max(certificate.complementarity), false)
         }
         Shape { plan, .. } => {

@@ -33,6 +33,10 @@ pub(super) fn find_wrong(oracle: &mut Oracle, v: &[f64]) -> Outcome<Option<Part>
     for (level, function) in levels.into_iter().take(2 + usize::from(model.is_weighted())) {
         let (direction, mut ends) =
             (&direction[..model.nx + model.ny + model.prices(level)], Vec::new());
+        function.record(&v[..model.nx], &v[model.nx..direction.len()], Wrt::Both)?;
+        if function.is_plain() {
+            continue;
+        }
         for distance in DISTANCES {
             let point: Vec<f64> =
                 v.iter().zip(direction).map(|(v, by)| v + distance * by).collect();

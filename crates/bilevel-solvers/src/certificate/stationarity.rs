@@ -11,11 +11,44 @@ use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{add_scaled, max_abs, refill};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
+use bilevel_prox::Corner;
 
 /// Secants tried for a prox term, each shifted by the last one's error.
 const SECANTS: usize = 4;
 /// A scaled multiplier up to this is not large: a few rows at an angle give as much.
 const ORDINARY: f64 = 10.0;
+
+/// Where an entry of w is, on the graph of its bounds' and its corner's slopes.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Free,
+    /// The follower presses it against a bound or a corner, so it has no multiplier and no condition.
+    Held,
+    Between,
+}
+
+impl Place {
+    /// For a value `v` that feels this `force`. Values within `radius`, and forces within `margin`, are equal.
+    fn of(
+        v: f64,
+        force: f64,
+        (low, high): (f64, f64),
+        corner: Corner,
+        (radius, margin): (f64, f64),
+    ) -> Self {
+        let slope = |v: f64| if v > corner.at { corner.above } else { corner.below };
+        let [least, most] = [slope(v - radius), slope(v + radius)];
+        let on_bound = (v - low).min(high - v) <= radius;
+        let pressed = on_bound && !(least - margin..=most + margin).contains(&force);
+        if low == high || pressed || (least + margin < force && force < most - margin) {
+            Self::Held
+        } else if on_bound || least < most {
+            Self::Between
+        } else {
+            Self::Free
+        }
+    }
+}
 
 /// The relative errors in x and in w, and which variables their player presses against a bound.
 ///
@@ -31,14 +64,15 @@ pub(super) fn measure(
     let (nx, ny, duals, radius) =
         (oracle.model.nx, oracle.model.ny, &iterate.duals, tolerance.radius);
     let ((x, w), domain) = (iterate.v.split_at(nx), oracle.follower_domain());
-    let mut on_bound: Vec<bool> =
-        (0..w.len()).map(|i| (w[i] - domain.low[i]).min(domain.high[i] - w[i]) <= radius).collect();
-    domain.grouped().iter().for_each(|&i| on_bound[i] = false);
-    // An entry that the follower presses against its bound has no multiplier, and no condition.
-    let pressed = |i: usize| {
-        field[i].abs() > radius * sizes.get(i).unwrap_or(&1.0) || domain.low[i] == domain.high[i]
+    let cornered = oracle.y.has_corners();
+    let place = |i: usize| {
+        let corner = if cornered && i < ny { oracle.y.corner(i) } else { Corner::default() };
+        let margin = radius * sizes.get(i).unwrap_or(&1.0);
+        Place::of(w[i], -field[i], (domain.low[i], domain.high[i]), corner, (radius, margin))
     };
-    let held = |i: usize| on_bound[i] && pressed(i);
+    let mut places: Vec<Place> = (0..w.len()).map(place).collect();
+    domain.grouped().iter().filter(|_| !cornered).for_each(|&i| places[i] = Place::Free);
+    let held = |i: usize| places[i] == Place::Held;
     let u: Vec<f64> = (0..w.len()).map(|i| if held(i) { 0.0 } else { duals.adjoint[i] }).collect();
 
     let mut terms = oracle.lower.terms();
@@ -59,15 +93,28 @@ pub(super) fn measure(
     let (along_x, r) = gradient.split_at_mut(nx);
 
     // A free entry needs r = 0. At the corner between free and held, u and r must agree in sign.
-    let error = |i: usize| match on_bound[i] {
-        false => r[i] / sizes[nx + i],
-        true if held(i) || u[i] * r[i] >= 0.0 => 0.0,
-        true => (r[i] / sizes[nx + i]).abs().min(u[i].abs() / upper.floor),
+    let error = |i: usize| match places[i] {
+        Place::Free => r[i] / sizes[nx + i],
+        Place::Between if u[i] * r[i] < 0.0 => {
+            (r[i] / sizes[nx + i]).abs().min(u[i].abs() / upper.floor)
+        }
+        _ => 0.0,
     };
     let mut errors: Vec<f64> = (0..w.len()).map(error).collect();
 
     let mut amounts = Vec::new();
-    if !domain.is_box() {
+    if cornered {
+        // Beside a corner, the piece whose slope the follower feels. Without a weight, the one ahead.
+        let above = |i: usize| {
+            let Corner { at, below, above } = oracle.y.corner(i);
+            match (w[i] - at).abs() > radius {
+                true => w[i] > at,
+                false if below < above => -field[i] > 0.5 * (below + above),
+                false => w[i] - radius * u[i].signum() > at,
+            }
+        };
+        amounts = oracle.y.rates(|i| (above(i), -u[i]));
+    } else if !domain.is_box() {
         let (y, grouped) = (&w[..ny], oracle.y.grouped());
         let t =
             duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));

@@ -6,7 +6,8 @@ pub(crate) mod sparse;
 pub(crate) mod violation;
 
 use crate::numerics::budget::Outcome;
-use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective, Point};
+use crate::numerics::convex::{Convex, Curved, Hessian};
+use crate::numerics::minimise::{Ending, Goal, Objective, Point};
 use crate::scaled::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
 use crate::scaled::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
@@ -48,6 +49,12 @@ impl Objective for Lagrangian<'_, '_> {
     }
 }
 
+impl Curved for Lagrangian<'_, '_> {
+    fn hessian(&mut self) -> &mut dyn Hessian {
+        self.function
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Response {
     Solved,
@@ -58,15 +65,18 @@ pub(crate) enum Response {
 }
 
 pub(crate) struct Follower {
-    pub minimiser: Minimiser,
+    pub minimiser: Convex,
     rows: Augmented,
 }
 
 impl Follower {
     pub fn new(oracle: &Oracle) -> Self {
         let rows = oracle.model.lower;
+        let unseen = oracle.scale.slopes[1]
+            .get(..oracle.model.nx)
+            .is_some_and(|x| x.iter().all(|&slope| slope == 0.0));
         Self {
-            minimiser: Minimiser::default(),
+            minimiser: Convex::new(rows.count() == 0, unseen),
             rows: Augmented::new(rows, &vec![0.0; rows.count()]),
         }
     }
@@ -112,7 +122,7 @@ impl Follower {
             // Outside its constraints a follower may do anything.
             let inside = violation(oracle.model.lower, &oracle.lower.values) <= NEARLY_MET;
             let claim = |response| Ok(if inside { response } else { Response::Stalled });
-            if self.minimiser.least_curvature < 0.0
+            if self.minimiser.general.least_curvature < 0.0
                 && (multipliers.is_empty() || ending == Ending::Diverged)
             {
                 return claim(Response::NotConvex);
@@ -140,7 +150,7 @@ impl Follower {
             }
             if drift > tolerance && drift > 0.1 * before {
                 beta *= 5.0;
-                self.minimiser.forget_steps();
+                self.minimiser.general.forget_steps();
             }
         }
     }

@@ -5,7 +5,8 @@ use bilevel_core::Error;
 use bilevel_core::internal::{Degree, Evaluator, Level, Model, Sparse, Threads, Wrt};
 
 /// From this many entries in dense matrices, their products are several times cheaper for each
-/// entry than sparse ones, which favours methods that only multiply.
+/// entry than sparse ones, which favours methods that only multiply. Tall ones do not count: their
+/// rows are too dependent for those methods, and a factor is only as large as they are wide.
 const DENSE: usize = 900;
 
 #[derive(Default)]
@@ -14,7 +15,7 @@ pub(crate) struct Shape {
     pub plain: bool,
     /// Whether the follower's problem is a linear programme at each x.
     pub linear: bool,
-    /// For a follower with rows and no prox term, whose derivatives are sparse and on the tape.
+    /// For a follower with rows and no prox term but corners, whose derivatives are sparse and on the tape.
     pub plan: Option<Plan>,
 }
 
@@ -31,7 +32,7 @@ impl Shape {
         let plain = boxed
             && Degree::is_plain(&degrees)
             && Degree::is_plain(&record(Level::Upper)?.degrees());
-        if model.lower.count() == 0 || !boxed {
+        if model.lower.count() == 0 || model.y.corners.is_none() {
             return Ok(Self { plain, ..Self::default() });
         }
         lower.gradient(&[]);
@@ -39,10 +40,23 @@ impl Shape {
         let in_x = |k: u32| (k as usize) < model.nx;
         let flat = degrees[0] == Degree::Linear
             || (read && sparse.half.iter().all(|&(i, j, _)| in_x(i) || in_x(j)));
-        Ok(Self {
-            plain,
-            linear: Degree::is_plain(&degrees) && flat,
-            plan: read.then(|| Plan::new(model, &sparse, &degrees)).flatten(),
-        })
+        let mut plan = read.then(|| Plan::new(model, &sparse, &degrees)).flatten();
+        if let Some(Plan { seen, affine_in_w, .. }) = &mut plan {
+            // A closure that reads values may branch on any entry.
+            let weights = record(Level::Weights)?;
+            let (blind, ones) =
+                (lower.may_branch() || weights.may_branch(), vec![1.0; weights.values().len()]);
+            let mut terms = weights.magnitudes();
+            let (slopes, [bends, _]) =
+                (terms.gradient(&ones), terms.curvature(&vec![1.0; model.start.len()], &[]));
+            seen.iter_mut()
+                .enumerate()
+                .for_each(|(i, seen)| *seen |= blind || slopes[i] + bends[i] != 0.0);
+            if !*affine_in_w && !blind {
+                lower.record(&model.start[..model.nx], &model.start[model.nx..], Wrt::Y)?;
+                *affine_in_w = Degree::is_plain(&lower.degrees());
+            }
+        }
+        Ok(Self { plain, linear: boxed && Degree::is_plain(&degrees) && flat, plan })
     }
 }

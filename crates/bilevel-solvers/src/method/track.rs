@@ -9,6 +9,9 @@ use crate::{Evaluations, Status};
 /// Scaled infeasibility below which points compete by their objective alone.
 pub(crate) const NEARLY_FEASIBLE: f64 = 1e-6;
 
+/// The residual of a follower who was solved for by itself, and whose answer is good enough to use.
+pub(crate) const FAIR: f64 = 1e-4;
+
 /// How a method ended by its own account.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Finish {
@@ -34,12 +37,6 @@ pub(crate) fn rank(objective: f64, infeasibility: f64) -> (f64, f64) {
     (or_worst(infeasibility).max(NEARLY_FEASIBLE), or_worst(objective))
 }
 
-impl Ranked {
-    pub fn rank(&self) -> (f64, f64) {
-        rank(self.objective, self.infeasibility)
-    }
-}
-
 /// Ends a run as stalled once it comes within `radius` units of a point that is known already.
 pub(crate) struct Leash {
     /// In the user's units.
@@ -56,6 +53,8 @@ impl Leash {
 
 pub(crate) struct Track<'w> {
     pub leash: Option<Leash>,
+    /// The infeasibility up to which the present method's points compete by their objective alone.
+    pub fair: f64,
     /// Whether the method has looked around its last point for a way down.
     pub explored: bool,
     watch: &'w Watch,
@@ -73,6 +72,7 @@ impl<'w> Track<'w> {
     pub fn new(watch: &'w Watch, start: usize, spent: Evaluations) -> Self {
         Self {
             leash: None,
+            fair: NEARLY_FEASIBLE,
             explored: false,
             watch,
             start,
@@ -94,7 +94,11 @@ impl<'w> Track<'w> {
         stationarity: f64,
     ) -> Outcome<()> {
         self.last = (objective, infeasibility);
-        if self.best.as_ref().is_none_or(|best| rank(objective, infeasibility) < best.rank()) {
+        let rank = |objective, error| rank(objective, if error <= self.fair { 0.0 } else { error });
+        let beats = |best: &Ranked| {
+            rank(objective, infeasibility) < rank(best.objective, best.infeasibility)
+        };
+        if self.best.as_ref().is_none_or(beats) {
             let best = self.best.get_or_insert_with(|| Ranked {
                 iterate: iterate.clone(),
                 objective,
@@ -126,6 +130,8 @@ impl<'w> Track<'w> {
         let point: Vec<f64> =
             iterate.v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit).collect();
         let (x, y) = point.split_at(oracle.model.nx);
-        self.watch.report(progress, x, y, &mut self.history).map_err(Halt::Status)
+        self.watch
+            .report(progress, x, oracle.model.shown(y), &mut self.history)
+            .map_err(Halt::Status)
     }
 }

@@ -18,7 +18,7 @@ pub(crate) fn minimise(
 ) -> Outcome<Found> {
     let mut residual: Vec<f64> = gradient.iter().map(|g| -g).collect();
     let (mut step, mut direction) = (vec![0.0; gradient.len()], residual.clone());
-    let (mut square, least) = (dot(gradient, gradient), 1e-30 * dot(gradient, gradient));
+    let (mut square, least) = (dot(gradient, gradient), 1e-28 * dot(gradient, gradient));
     for _ in 0..products {
         if square <= least {
             break;

@@ -2,6 +2,7 @@
 
 use crate::numerics::vector::{clip, distance, refill};
 use bilevel_core::internal::Term;
+use bilevel_prox::Corner;
 use std::cell::RefCell;
 use std::ops::Range;
 
@@ -97,6 +98,40 @@ impl<'m> Domain<'m> {
         self.grouped.is_empty()
     }
 
+    /// Whether there is one prox term, and it is made of corners.
+    pub fn has_corners(&self) -> bool {
+        matches!(&self.pieces[..], [piece] if piece.term.corners.is_some() && piece.entries.len() == self.len())
+    }
+
+    /// The weighted corner of entry `i`, if [`Self::has_corners`].
+    #[inline]
+    pub fn corner(&self, i: usize) -> Corner {
+        let Piece { term, units, groups, .. } = &self.pieces[0];
+        let found = term.corners.as_ref().and_then(|corners| corners[i]);
+        found.map_or_else(Corner::default, |(group, Corner { at, below, above })| {
+            let factor = groups[group].0 * units[i];
+            Corner { at: at / units[i], below: factor * below, above: factor * above }
+        })
+    }
+
+    /// How fast each group's unweighted value rises, if [`Self::has_corners`]. `motion` says whether
+    /// an entry is above its corner, and how fast it moves.
+    pub fn rates(&self, motion: impl Fn(usize) -> (bool, f64)) -> Vec<f64> {
+        let Piece { term, units, groups, .. } = &self.pieces[0];
+        let mut rates = vec![0.0; groups.len()];
+        for (i, found) in term.corners.iter().flatten().enumerate() {
+            let (Some((group, corner)), (above, speed)) = (found, motion(i)) else { continue };
+            rates[*group] += speed * units[i] * if above { corner.above } else { corner.below };
+        }
+        rates
+    }
+
+    /// That entry's part of [`Self::residual`], at this value and slope.
+    pub fn corner_residual(&self, i: usize, v: f64, slope: f64) -> f64 {
+        let Corner { at, below, above } = self.corner(i);
+        clip(clip(v - at, slope + below, slope + above), v - self.high[i], v - self.low[i])
+    }
+
     /// Whether there is neither a bound nor a prox term.
     pub fn is_free(&self) -> bool {
         self.is_box() && self.low.iter().chain(&self.high).all(|limit| limit.is_infinite())
@@ -136,8 +171,27 @@ impl<'m> Domain<'m> {
     /// Writes how much each group's unweighted value rises between two points, over `t`.
     pub fn rises(&self, from: &[f64], to: &[f64], t: f64, rises: &mut Vec<f64>) {
         rises.clear();
+        if let [Piece { term: Term { corners: Some(corners), .. }, entries, units, groups }] =
+            &self.pieces[..]
+        {
+            // Entry by entry, nothing cancels.
+            rises.resize(groups.len(), 0.0);
+            for (k, i) in entries.clone().enumerate().filter(|&(_, i)| from[i] != to[i]) {
+                let Some((group, Corner { at, below, above })) = corners[k] else { continue };
+                let (from, to) = (from[i] * units[k], to[i] * units[k]);
+                rises[group] +=
+                    (below * (to.min(at) - from.min(at)) + above * (to.max(at) - from.max(at))) / t;
+            }
+            return;
+        }
         self.visit_groups(to, |_, _, h| rises.push(h / t));
         self.visit_groups(from, |k, _, h| rises[k] -= h / t);
+    }
+
+    /// The sum of these `amounts`, one for each group of the last term, times the groups' weights.
+    pub fn weighted_sum(&self, amounts: &[f64]) -> f64 {
+        let groups = self.pieces.last().into_iter().flat_map(|piece| &piece.groups);
+        groups.zip(amounts).map(|(group, amount)| group.0 * amount).sum()
     }
 
     /// Writes the end of a proximal gradient step from `v` to `end`.

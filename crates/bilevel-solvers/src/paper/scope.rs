@@ -14,6 +14,7 @@ pub(super) fn unsupported(method: &'static str, feature: &str, advice: &'static 
 /// Accepts the problems of sections 2 and 3, bounded or not.
 pub(super) fn check_form(method: &'static str, model: &Model) -> Result<(), Error> {
     let features = [
+        (model.images > 0, "a term of a linear map"),
         (model.upper.inequalities > 0, "`upper_constraints`"),
         (model.upper.equalities > 0, "`upper_equalities`"),
         (model.lower.equalities > 0, "`lower_equalities`"),

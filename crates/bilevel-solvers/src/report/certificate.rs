@@ -21,7 +21,8 @@ pub struct Certificate {
     /// The largest relative slope that remains in the follower's Lagrangian.
     pub lower_residual: f64,
     /// How much a fresh solve, started away from y, improves on the follower's objective, over
-    /// the sizes of the slopes along the way. For a linear follower, its multipliers bound that.
+    /// the sizes of the slopes along the way. For a follower that is linear, or adds only squares of
+    /// single entries to that, its multipliers bound this.
     pub lower_gap: f64,
     /// The largest multiplier of a slack constraint, or that slack if it is smaller, on either level.
     pub complementarity: f64,

@@ -16,7 +16,8 @@ pub struct Progress {
     pub iteration: usize,
     /// The leader's objective. It flatters the leader while `infeasibility` is large.
     pub objective: f64,
-    /// The method's own measure of violated constraints and of the follower's optimality.
+    /// How far the point is from meeting the constraints, and y from the follower's answer, in units
+    /// where a typical row and slope are 1. Up to 1e-4, y is good enough to use as a fitted model.
     pub infeasibility: f64,
     /// The method's own measure of the leader's remaining slope.
     pub stationarity: f64,

@@ -76,10 +76,10 @@ impl Solution {
             lower_objective: lower_objective(model, &x, &y)?,
             bound: f64::NEG_INFINITY,
             x,
-            y,
+            y: model.shown(&y).to_vec(),
             objective,
             status,
-            lower_multipliers,
+            lower_multipliers: model.shown(&lower_multipliers).to_vec(),
             upper_multipliers: constraints,
             certificate,
             evaluations,
@@ -92,6 +92,7 @@ impl Solution {
         })
     }
 
+    /// Without the entries that users do not see.
     pub(crate) fn iterate(&self) -> Iterate {
         let duals = Duals {
             constraints: self.upper_multipliers.clone(),

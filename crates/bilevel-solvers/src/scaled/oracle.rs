@@ -1,6 +1,7 @@
 //! The scaled problem, as methods see it: numbers in, numbers out, and every call metered.
 
 use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::convex::Hessian;
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, refill};
 use crate::scaled::scale::{Scale, jitter};
@@ -12,6 +13,8 @@ const CALL_WORK: usize = 1500;
 /// What the passes over the variables around one call cost, for each variable.
 const ENTRY_WORK: usize = 100;
 
+/// The work of matrix products from which each sweep is felt: about a tenth of a millisecond.
+pub(crate) const COSTLY: usize = 500_000;
 /// How many batched Hessian columns cost as much as one evaluation.
 pub(crate) const COLUMNS_PER_EVALUATION: usize = 8;
 /// Hessian columns computed between looks at the clock.
@@ -128,6 +131,45 @@ impl<'a> Function<'a> {
                     .zip(&self.factors[1..])
                     .for_each(|(entry, factor)| *entry *= factor * units[j]);
             }
+        }
+        Ok(())
+    }
+}
+
+/// Of a function that is recorded by y alone.
+impl Hessian for Function<'_> {
+    fn product_work(&self) -> Option<usize> {
+        (!self.evaluator.is_opaque()).then(|| self.evaluator.product_work())
+    }
+
+    fn focus(&mut self, entries: Option<&[usize]>) {
+        self.evaluator.focus(entries);
+    }
+
+    fn multiply(&mut self, direction: &[f64]) -> Outcome<&[f64]> {
+        self.curvature(direction, &[])
+    }
+
+    fn diagonal(&mut self, diagonal: &mut Vec<f64>) -> Outcome<()> {
+        self.meter.charge(|counts| &mut counts.hessian_products)?;
+        self.meter.add_work(CALL_WORK + self.evaluator.work());
+        let units = &self.units[self.inputs - self.gradient.len()..];
+        refill(
+            diagonal,
+            self.evaluator.diagonal().iter().zip(units).map(|(d, unit)| d * unit * unit),
+        );
+        Ok(())
+    }
+
+    fn block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) -> Outcome<()> {
+        variables
+            .iter()
+            .try_for_each(|_| self.meter.charge(|counts| &mut counts.hessian_products))?;
+        self.evaluator.hessian_block(variables, rows, out);
+        self.meter.add_work(CALL_WORK + variables.len() * self.evaluator.work() / 2);
+        let units = &self.units[self.inputs - self.gradient.len()..];
+        for (column, &j) in out.chunks_mut(rows.len()).zip(variables) {
+            column.iter_mut().zip(rows).for_each(|(entry, &i)| *entry *= units[i] * units[j]);
         }
         Ok(())
     }
@@ -264,6 +306,16 @@ impl<'a> Oracle<'a> {
         if let Some((&first, rest)) = amounts.split_first().filter(|_| self.model.is_weighted()) {
             add_scaled(gradient, 1.0, &self.weights.differentiate(first, rest)[..self.model.nx]);
         }
+    }
+
+    /// Records the follower at `(x, y)`, and returns the slope in x of `⟨∇y f, u⟩`.
+    pub fn pull(&mut self, x: &[f64], y: &[f64], u: &[f64]) -> Outcome<&[f64]> {
+        self.lower.record(x, y, Wrt::Both)?;
+        self.lower.focus(Some(&[]));
+        self.lower.differentiate(1.0, &[]);
+        let outcome = self.lower.curvature(u, &[]).map(drop);
+        self.lower.focus(None);
+        outcome.map(|()| &self.lower.change[..x.len()])
     }
 
     /// The domain of `w`: y, followed by the follower's multipliers.

@@ -1,7 +1,7 @@
 //! The choice of the answer, and of its status, from all the runs.
 
 use super::Search;
-use crate::method::track::Ranked;
+use crate::method::track::{Ranked, rank};
 use crate::numerics::budget::settle;
 use crate::search::run::Run;
 use crate::search::vet::Certified;
@@ -11,7 +11,15 @@ use bilevel_core::Error;
 impl Search<'_> {
     pub(super) fn conclude(mut self) -> Result<Solution, Error> {
         let unbounded = self.runs.iter().position(|run| run.status == Status::Unbounded);
-        let certified = self.certified.take().filter(|_| unbounded.is_none());
+        // A run that was cut short may have passed the certified one.
+        let certified = self.certified.take();
+        let passed = |best: &Certified| {
+            let goal = self.runs[best.run].end.objective
+                - self.context.resolution(&best.scale, self.runs[best.run].end.objective);
+            let lower = |run: &Run| self.context.is_usable(&run.end) && run.end.objective < goal;
+            self.runs.iter().any(|run| Some(run.status) == self.halted && lower(run))
+        };
+        let certified = certified.filter(|best| unbounded.is_none() && !passed(best));
         let minima = certified.as_ref().map_or_else(Vec::new, |best| self.minima(best.run));
         let (index, (certificate, objective, status)) = match certified {
             Some(Certified { run, certificate, .. }) => {
@@ -30,9 +38,11 @@ impl Search<'_> {
 
     /// The most nearly feasible run, and the lowest among equals.
     pub(super) fn best_run(&self) -> usize {
-        let better = |a: usize, b: usize| {
-            if self.runs[b].end.rank() < self.runs[a].end.rank() { b } else { a }
+        let rank = |Run { end, .. }: &Run| {
+            rank(end.objective, if self.context.is_usable(end) { 0.0 } else { end.infeasibility })
         };
+        let better =
+            |a: usize, b: usize| if rank(&self.runs[b]) < rank(&self.runs[a]) { b } else { a };
         (0..self.runs.len()).fold(0, better)
     }
 
@@ -66,7 +76,7 @@ impl Search<'_> {
         let model = self.context.model;
         let minimum = |end: &Ranked, starts| {
             let (x, y) = end.iterate.point(model).split_at(model.nx);
-            Minimum { x: x.to_vec(), y: y.to_vec(), objective: end.objective, starts }
+            Minimum { x: x.to_vec(), y: model.shown(y).to_vec(), objective: end.objective, starts }
         };
         let mut runs: Vec<&Run> =
             self.runs.iter().filter(|run| run.status == Status::Converged).collect();

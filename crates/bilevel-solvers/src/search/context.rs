@@ -6,6 +6,7 @@ use crate::certificate;
 use crate::follower::shape::Shape;
 use crate::follower::sparse::Interior;
 use crate::follower::{Follower, Response};
+use crate::method::track::{FAIR, NEARLY_FEASIBLE, Ranked};
 use crate::numerics::budget::{Halt, Meter, Outcome};
 use crate::report::progress::Watch;
 use crate::scaled::iterate::Iterate;
@@ -62,6 +63,12 @@ impl<'a> Context<'a> {
     /// Whether the form solves the follower's problem at each x.
     pub fn nests_first(&self) -> bool {
         matches!(self.form, Form::Nested | Form::Barrier)
+    }
+
+    /// Whether the objective at this point of a run can be taken at its word.
+    pub fn is_usable(&self, point: &Ranked) -> bool {
+        let answered = matches!(self.form, Form::Nested) && self.model.upper.count() == 0;
+        point.infeasibility <= if answered { FAIR } else { NEARLY_FEASIBLE }
     }
 
     pub fn oracle<'o>(&'o self, scale: &'o Scale, meter: &'o Meter) -> Oracle<'o> {

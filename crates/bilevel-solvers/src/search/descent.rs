@@ -58,6 +58,8 @@ pub(crate) struct Lookout<'l> {
     pub home: Home<'l>,
     pub meter: &'l Meter,
     pub history: &'l mut Vec<Progress>,
+    /// A lower point that a restart had reached when it was halted.
+    pub rescued: Option<Ranked>,
 }
 
 impl Lookout<'_> {
@@ -68,17 +70,22 @@ impl Lookout<'_> {
         let pairs =
             if cheap && cost.1 <= CHEAP_WORK { 2 } else { u64::from(cost.1 <= WORK || !explored) };
         let oracle = &mut self.context.oracle(scale, self.meter);
-        let pressed =
-            certificate::residuals(oracle, &scale.scaled(&home.iterate), self.context.tolerance)?
-                .pressed;
         // A small problem looks further, and a follower without curvature can feign any pressure.
-        let trusted = self.context.shape.plain && !cheap;
+        let pressed = if self.context.shape.plain && !cheap {
+            let home = scale.scaled(&home.iterate);
+            certificate::residuals(oracle, &home, self.context.tolerance)?.pressed
+        } else {
+            vec![false; point.len()]
+        };
+        // A large follower who is solved for at each x would only have to undo a dense y.
+        let sparse = matches!(self.context.form, Form::Nested) && !is_tiny(model);
         let nudged =
             (0..pairs).flat_map(|seed| [(seed, NUDGE), (seed, -NUDGE)]).map(|(seed, side)| {
                 // No way down begins by leaving a bound that is pressed on. The second pair stays on
                 // all bounds, as a way may run along them.
                 let on_bound = |i: usize| <[f64; 2]>::from(model.bounds(i)).contains(&point[i]);
-                let stays = |i: usize| (trusted && pressed[i]) || (seed > 0 && on_bound(i));
+                let idle = |i: usize| sparse && i >= model.nx && point[i] == 0.0;
+                let stays = |i: usize| pressed[i] || idle(i) || (seed > 0 && on_bound(i));
                 inwards(
                     point,
                     seed,
@@ -157,10 +164,16 @@ impl Lookout<'_> {
         model.project(&mut point);
         let mut beside = Ranked { objective: f64::NAN, ..home.clone() };
         beside.iterate.v[..point.len()].copy_from_slice(&point);
-        if careful {
-            self.answer(&mut beside, evaluations)?;
+        // Along a line, a higher value on each side leaves no way down.
+        let line = model.nx == 1
+            && cost.1 > WORK
+            && matches!(self.context.form, Form::Nested)
+            && model.upper.count() == 0;
+        if careful || line {
+            self.answer(&mut beside, if line { 20 * evaluations } else { evaluations })?;
         }
-        if cost.1 > WORK && beside.objective >= self.goal() {
+        let enough = if careful { self.goal() } else { 2.0 * home.objective - self.goal() };
+        if cost.1 > WORK && beside.objective >= enough {
             return Ok((Descent::NoneFound, None));
         }
         let leash = Leash { home: home.iterate.point(model).to_vec(), radius: HOME };
@@ -203,7 +216,9 @@ impl Lookout<'_> {
         // y follows x, unless x has come back.
         let (nx, mut point) = (self.context.model.nx, home.clone());
         let way = Some(max_abs(&moves[..nx])).filter(|&way| way > HOME).unwrap_or(max_abs(moves));
-        for reach in &REACHES[..if cost.1 <= WORK { REACHES.len() } else { 2 }] {
+        // Heavy terms make wide plateaus.
+        let far = cost.1 <= WORK || self.context.model.is_weighted();
+        for reach in &REACHES[..if far { REACHES.len() } else { 2 }] {
             point = Ranked { objective: f64::NAN, ..home.clone() };
             for ((v, moved), unit) in point.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
                 *v += if moved.abs() > 0.1 * way { reach * moved / way * unit } else { 0.0 };
@@ -270,7 +285,14 @@ impl Lookout<'_> {
         let mut run = self.context.run(start, self.home.scale, track, &meter)?;
         self.meter.absorb(run.evaluations, run.work);
         self.history.append(&mut run.history);
-        self.heed(run.status).map(|()| run)
+        let heeded = self.heed(run.status);
+        let stopped_lower = run.status == Status::Stopped
+            && self.context.is_usable(&run.end)
+            && run.end.objective < self.goal();
+        if heeded.is_err() && (stopped_lower || self.is_lower(&run.end)) {
+            self.rescued = Some(run.end.clone());
+        }
+        heeded.map(|()| run)
     }
 
     /// Halts if the user's own limits or observer ask for that.

@@ -12,6 +12,7 @@ pub(crate) mod vertices;
 mod vet;
 mod witness;
 
+use crate::method::nested;
 use crate::method::track::Track;
 use crate::numerics::budget::{Meter, settle};
 use crate::numerics::vector::max_abs;
@@ -22,7 +23,7 @@ use crate::search::form::Form;
 use crate::search::run::Run;
 use crate::search::start::{Path, Start};
 use crate::search::vet::Certified;
-use crate::{Progress, Solution, Status};
+use crate::{Evaluations, Progress, Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Threads;
 use std::sync::{Mutex, PoisonError};
@@ -96,8 +97,7 @@ impl<'a> Search<'a> {
         if !toured {
             // Two programmes cannot tell why a gap stays open.
             (search.starts, search.runs) = (1, Vec::new());
-            search.first_start(first)?;
-            search.scan(count)?;
+            search.begin(first, count)?;
             while search.wanted(count) > 0 {
                 let runs = search.batch(search.wanted(count).min(BATCH))?;
                 search.absorb(runs)?;
@@ -111,6 +111,28 @@ impl<'a> Search<'a> {
             optional && matches!(status, Status::TimeLimit | Status::EvaluationLimit)
         });
         search.conclude()
+    }
+
+    /// Takes the first start, and scans x where that is cheap.
+    fn begin(&mut self, first: Start, count: Option<usize>) -> Result<(), Error> {
+        let model = self.context.model;
+        let scans = matches!(self.context.form, Form::Nested) && model.nx > 0;
+        // The origin is no better a guess at a term's weights than any other point.
+        if scans && first.path == Some(Path::LOOSE) && model.is_weighted() && !form::is_tiny(model)
+        {
+            self.scan((0, scout::PATIENCE))?;
+            let best = self.scouted.pop().map(|iterate| Start { iterate, path: Some(Path::TIGHT) });
+            return if self.runs.is_empty() {
+                self.first_start(best.unwrap_or(first))
+            } else {
+                Ok(())
+            };
+        }
+        self.first_start(first)?;
+        if scans && model.nx <= scout::MAX_VARIABLES && self.wanted(count) > 0 {
+            self.scan((count.map_or(ALLOWANCE, |_| u64::MAX), 0))?;
+        }
+        Ok(())
     }
 
     /// Follows the start's own penalty path, then the loose one, then others while they are cheap.
@@ -195,16 +217,27 @@ impl<'a> Search<'a> {
         self.vet(first)
     }
 
-    fn scan(&mut self, count: Option<usize>) -> Result<(), Error> {
-        let model = self.context.model;
-        if matches!(self.context.form, Form::Nested)
-            && (1..=scout::MAX_VARIABLES).contains(&model.nx)
-            && self.wanted(count) > 0
-        {
-            let mut oracle = self.context.oracle(self.context.scale, self.meter);
-            match settle(scout::scan(&mut oracle, count.map_or(ALLOWANCE, |_| u64::MAX)))? {
-                Ok(scouted) => self.scouted = scouted,
-                Err(status) => self.halted = Some(status),
+    /// If a limit ends the scan, its best point counts as a run.
+    fn scan(&mut self, limits: (u64, usize)) -> Result<(), Error> {
+        let mut oracle = self.context.oracle(self.context.scale, self.meter);
+        let mut track = Track::new(self.context.watch, self.starts - 1, Evaluations::default());
+        let scanned = settle(scout::scan(&mut oracle, limits, &mut track))?;
+        self.history.append(&mut track.history);
+        match scanned {
+            Ok(scouted) => self.scouted = scouted,
+            Err(status) => {
+                let (start, (history, evaluations, work, explored)) =
+                    (track.start, Default::default());
+                self.runs.extend(track.best.map(|end| Run {
+                    end,
+                    status,
+                    start,
+                    history,
+                    evaluations,
+                    work,
+                    explored,
+                }));
+                self.halted = Some(status);
             }
         }
         Ok(())
@@ -218,6 +251,14 @@ impl<'a> Search<'a> {
         match count {
             _ if self.halted.is_some() => 0,
             Some(count) => count - self.starts,
+            None if scan_suffices && self.meter.work() > 2 * ALLOWANCE => 0,
+            // The first start has crossed much of the box, and one or two more would sample little.
+            None if self.certified.is_some()
+                && matches!(self.context.form, Form::Nested)
+                && self.context.model.nx >= nested::MANY =>
+            {
+                0
+            }
             None if scan_suffices => (1 + SCOUTED).saturating_sub(self.starts),
             None => self.affordable(),
         }

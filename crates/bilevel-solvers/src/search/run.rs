@@ -2,6 +2,7 @@
 
 use super::CHEAP_WORK;
 use super::context::Context;
+use super::form::Form;
 use super::start::{Path, Start};
 use crate::certificate::{self, Residuals, Tolerance};
 use crate::follower::{Follower, HORIZON, Response};
@@ -148,7 +149,7 @@ impl<'a> Context<'a> {
     ) -> Outcome<Option<Status>> {
         let (model, tolerance, follower) =
             (self.model, Tolerance::new(self.tolerance), &mut Follower::new(oracle));
-        if model.is_weighted() {
+        if model.is_weighted() && !matches!(self.form, Form::Barrier) {
             plateau::leave(oracle, follower, &mut iterate.v)?;
         }
         let mut nest = |oracle: &mut Oracle<'o>, iterate: &mut Iterate, track: &mut Track| {
@@ -157,6 +158,7 @@ impl<'a> Context<'a> {
                 Some(plan) => barrier::solve(oracle, plan, &mut nested, tolerance, track)?,
                 None => nested::solve(oracle, follower, &mut nested, tolerance, track)?,
             };
+            track.fair = NEARLY_FEASIBLE;
             if finish != Finish::Stalled {
                 *iterate = nested;
             } else if self.shape.plan.is_some() {

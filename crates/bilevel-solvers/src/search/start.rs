@@ -3,6 +3,7 @@
 use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
 use bilevel_core::internal::Model;
+use bilevel_prox::Prox;
 
 /// The paths that later starts take in turn. Small penalties would all forget their points.
 const PATHS: [Path; 4] = [
@@ -58,8 +59,21 @@ impl Start {
 
 /// Seeded point number `index`, in the box or around the first start, in the user's units.
 pub(crate) fn sample_point(model: &Model, scale: &Scale, index: usize) -> Vec<f64> {
+    let mut point: Vec<f64> = sample(model, scale, index, false).collect();
+    model.project(&mut point);
+    point
+}
+
+/// The x of that point, or of one on the `diagonal`.
+pub(crate) fn sample_x(model: &Model, scale: &Scale, index: usize, diagonal: bool) -> Vec<f64> {
+    let mut x: Vec<f64> = sample(model, scale, index, diagonal).take(model.nx).collect();
+    model.x.prox(0.0, &mut x);
+    x
+}
+
+fn sample(model: &Model, scale: &Scale, index: usize, diagonal: bool) -> impl Iterator<Item = f64> {
     let mut random = fastrand::Rng::with_seed(index as u64);
-    let place = |(i, (&centre, unit)): (usize, (&f64, &f64))| {
+    let place = move |(i, (&centre, unit)): (usize, (&f64, &f64))| {
         let (low, high) = model.bounds(i);
         let reach = if high - low <= WIDEST * unit {
             f64::INFINITY
@@ -69,9 +83,7 @@ pub(crate) fn sample_point(model: &Model, scale: &Scale, index: usize) -> Vec<f6
         let (low, high) = (low.max(centre - reach), high.min(centre + reach));
         // Repeated halving spreads the first variable evenly, which is all of x when one weight is tuned.
         let halving = f64::from((index as u32).reverse_bits()) / 2f64.powi(32);
-        low + (high - low) * if i == 0 { halving } else { random.f64() }
+        low + (high - low) * if i == 0 || diagonal { halving } else { random.f64() }
     };
-    let mut point: Vec<f64> = model.start.iter().zip(&scale.units).enumerate().map(place).collect();
-    model.project(&mut point);
-    point
+    model.start.iter().zip(&scale.units).enumerate().map(place)
 }

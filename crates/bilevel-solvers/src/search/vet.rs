@@ -130,14 +130,19 @@ impl Search<'_> {
             explored: run.explored,
         };
         let (context, meter, history) = (&self.context, self.meter, &mut self.history);
-        match settle(Lookout { context, home, meter, history }.look())? {
-            Ok((descent, lower)) => {
+        let mut lookout = Lookout { context, home, meter, history, rescued: None };
+        match (settle(lookout.look())?, lookout.rescued) {
+            (Ok((descent, lower)), _) => {
                 lower
                     .into_iter()
                     .for_each(|lower| ((run.end, run.status), run.explored) = (lower, false));
                 Ok(descent)
             }
-            Err(status) => {
+            (Err(status), Some(lower)) => {
+                ((run.end, run.status), self.halted) = ((lower, status), Some(status));
+                Ok(Descent::Found)
+            }
+            (Err(status), None) => {
                 self.halted =
                     self.halted.or(Some(status).filter(|&status| status == Status::Stopped));
                 Ok(Descent::OutOfWork)

@@ -62,14 +62,16 @@ impl Search<'_> {
     fn least_answered_violation(&self, iterate: &mut Iterate, scale: &Scale) -> Outcome<Least> {
         let (model, meter, threads) = (self.context.model, self.meter, &self.context.threads);
         let problem = model.least_violation(&scale.upper[1..]);
-        let model = Model::new(&problem, Some(iterate.point(model).split_at(model.nx)))?;
+        let (x, y) = iterate.point(model).split_at(model.nx);
+        let model = Model::new(&problem, Some((x, model.shown(y))))?;
         let (survey, unwatched) = (Survey::of(&model, meter, threads)?, Watch::default());
         let context = survey.context(&model, self.context.tolerance, &unwatched, threads.clone());
         let first = Start { iterate: Iterate::new(&model, &model.start), path: Some(Path::TIGHT) };
         let share = meter.share(1);
         let solution = Search::solve(context, &share, first, None)?;
         meter.absorb(share.evaluations(), share.work());
-        iterate.v = solution.iterate().v;
+        iterate.v = [model.join(&solution.x, &solution.y)?, solution.lower_multipliers].concat();
+        iterate.v.resize(iterate.v.len() + model.images, 0.0);
         Ok(match solution.status {
             Status::TimeLimit | Status::EvaluationLimit => {
                 return Err(Halt::Status(solution.status));

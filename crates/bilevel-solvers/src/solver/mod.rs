@@ -73,7 +73,7 @@ impl Solver {
     }
 
     /// Takes exactly this many starts: the given point, then seeded ones. By default, further
-    /// starts are taken while they are cheap.
+    /// starts are taken while they are cheap. If no point is given, a scan of x may choose the first.
     pub fn starts(mut self, count: usize) -> Self {
         self.starts = Some(count);
         self
@@ -139,9 +139,13 @@ impl Solver {
             return Ok((Start { iterate, path: Some(path) }, self.starts));
         };
         let (multipliers, duals) =
-            (resumed.v.get(model.start.len()..).unwrap_or(&[]), &resumed.duals);
+            (resumed.v.get(model.shown(&model.start).len()..).unwrap_or(&[]), &resumed.duals);
         let lengths = [
-            ("the resumed `lower_multipliers`", model.lower.count(), multipliers.len()),
+            (
+                "the resumed `lower_multipliers`",
+                model.lower.count() - model.images,
+                multipliers.len(),
+            ),
             ("the resumed `upper_multipliers`", model.upper.count(), duals.constraints.len()),
             ("the resumed solution's state", iterate.duals.adjoint.len(), duals.adjoint.len()),
         ];
@@ -153,7 +157,7 @@ impl Solver {
         // A run that failed may have left multipliers that are not finite; those are no help.
         let numbers = [multipliers, &duals.adjoint, &duals.constraints, &[duals.penalty]].concat();
         if numbers.iter().all(|number| number.is_finite()) {
-            iterate.v[model.start.len()..].copy_from_slice(multipliers);
+            iterate.v[model.start.len()..][..multipliers.len()].copy_from_slice(multipliers);
             iterate.duals = duals.clone();
         }
         Ok((Start { iterate, path: None }, self.starts.or(Some(1))))

@@ -45,8 +45,8 @@ impl Solver {
         let mut upper = Evaluator::new(&model, Level::Upper, threads);
         let taken = &iterate.v[model.nx..][..model.ny + model.prices(Level::Upper)];
         Ok(BestResponse {
-            y: y.to_vec(),
-            multipliers: multipliers.to_vec(),
+            y: model.shown(y).to_vec(),
+            multipliers: model.shown(multipliers).to_vec(),
             lower_objective: lower_objective(&model, x, y)?,
             upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
             status: status.unwrap_or_else(|halted| halted),

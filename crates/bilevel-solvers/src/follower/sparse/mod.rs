@@ -4,6 +4,7 @@
 //! μ has of its first value. Every problem on that path has an interior, even where the follower's
 //! rows leave none, so the multipliers stay bounded.
 
+mod corners;
 mod path;
 mod start;
 mod step;
@@ -16,6 +17,7 @@ use crate::numerics::saddle::{Blocks, Layout};
 use crate::numerics::vector::{dot, max_abs};
 use crate::scaled::scale::Scale;
 use bilevel_core::internal::{Degree, Model, Sparse};
+use corners::Kink;
 use std::sync::Arc;
 pub(crate) use system::{State, System};
 use units::Units;
@@ -36,8 +38,12 @@ pub(crate) struct Plan {
     pub layout: Arc<Layout>,
     /// Whether the objective is quadratic and the rows are linear, so that `H` is affine.
     pub affine: bool,
+    /// Whether that holds at each x.
+    pub affine_in_w: bool,
     /// Which rows may not be linear.
     pub curved: Vec<bool>,
+    /// Which entries of x may change the follower's answer.
+    pub seen: Vec<bool>,
 }
 
 impl Plan {
@@ -48,7 +54,13 @@ impl Plan {
         let curved: Vec<bool> =
             degrees[1..].iter().map(|&degree| degree != Degree::Linear).collect();
         let affine = degrees[0] <= Degree::Quadratic && !curved.contains(&true);
-        Some(Self { layout: Layout::new(&blocks)?, affine, curved })
+        let mut seen = vec![false; model.nx];
+        let columns =
+            [&sparse.rows, &sparse.ties, &sparse.half].into_iter().flatten().map(|entry| entry.1);
+        for k in columns.chain(sparse.half.iter().map(|entry| entry.0)) {
+            seen.get_mut(k as usize).into_iter().for_each(|seen| *seen = true);
+        }
+        Some(Self { layout: Layout::new(&blocks)?, affine, affine_in_w: affine, curved, seen })
     }
 }
 
@@ -72,7 +84,7 @@ pub(crate) struct Interior<'a> {
 impl<'a> Interior<'a> {
     pub fn new(model: &'a Model<'a>, meter: &'a Meter, plan: &'a Plan, scale: &Scale) -> Self {
         let units = Units::new(&scale.units[model.nx..]);
-        let system = System::new(model, meter, &plan.layout);
+        let system = System::new(model, meter, plan);
         let (state, drift, concave, first_length, slopes, step, trial, buffers) =
             Default::default();
         Self {
@@ -180,13 +192,25 @@ impl<'a> Interior<'a> {
         max_abs([self.infeasibility(), max_abs(slopes), max_abs(pairs)])
     }
 
-    /// Writes the present `w`, with each entry on its bound if that is the nearer end of its pair.
+    /// Writes the present `w`, with each entry on its bound or corner if that is the nearer end of its pair.
     pub fn snap(&self, w: &mut [f64]) {
-        w.copy_from_slice(&self.state.w);
+        w.copy_from_slice(&self.state.w[..w.len()]);
         for (pair, (p, q)) in self.system.pairs.iter().zip(self.state.p.iter().zip(&self.state.q)) {
             let size = self.size(pair.index);
-            if p / size < (q * size / self.units.value).min(ACCEPTABLE) {
+            if p / size < (q * size / self.units.value).min(ACCEPTABLE) && pair.index < w.len() {
                 w[pair.index] = pair.limit;
+            }
+        }
+        let corners = &self.system.corners;
+        for (Kink { index, corner, weight, .. }, s) in
+            corners.kinks.iter().zip(&self.state.w[corners.first..])
+        {
+            let (size, inside) = (self.size(*index), (s - corner.below).min(corner.above - s));
+            let (low, high) = self.system.model.bounds(self.system.model.nx + index);
+            if (w[*index] - corner.at).abs() / size
+                < (weight * inside * size / self.units.value).min(ACCEPTABLE)
+            {
+                w[*index] = corner.at.clamp(low, high);
             }
         }
     }
@@ -199,7 +223,7 @@ impl<'a> Interior<'a> {
                 .then_some(Response::Unbounded);
         }
         // Convex rows lie above their tangents, so `λ · g` is at least this throughout the box.
-        let (y, multipliers) = self.state.w.split_at(model.ny);
+        let (y, multipliers) = self.state.w[..self.system.corners.first].split_at(model.ny);
         let mut least = dot(multipliers, &self.system.evaluator.values()[1..]);
         let noise: f64 =
             (model.ny..self.state.w.len()).map(|k| self.state.w[k].abs() / self.size(k)).sum();

@@ -1,5 +1,6 @@
 //! The first point: near the rows, well inside the bounds, and with all pairs at one product.
 
+use super::corners::Corners;
 use super::{Interior, State};
 use crate::numerics::budget::Outcome;
 use crate::numerics::saddle::Blocks;
@@ -39,13 +40,15 @@ impl Interior<'_> {
         system.record(x, guess)?;
         system.gradient(&[]);
         let Some(()) = system.read() else { return Ok(None) };
-        self.units.balance(system);
+        if !system.blocks.settled {
+            self.units.balance(system);
+        }
         self.units.set(1.0, 1.0);
         let (mut diagonal, first) =
             (Vec::from_iter(self.units.diagonal(1.0, 1.0)), system.blocks.columns);
         diagonal[first + rows.inequalities..].iter_mut().for_each(|q| *q *= DAMPING);
         system.fixed.iter().for_each(|&j| diagonal[j] /= DAMPING);
-        let mut shift = vec![0.0; diagonal.len()];
+        let mut shift = vec![0.0; first + system.blocks.rows];
         for (i, &g) in system.evaluator.values()[1..].iter().enumerate() {
             shift[first + i] = -g.signum() * rows.violation(i, g);
         }
@@ -58,14 +61,22 @@ impl Interior<'_> {
         Ok((factorised && max_abs(&shift).is_finite()).then_some(shift))
     }
 
-    /// How far the rows take y, or else how far they and the bounds let it go.
+    /// How far the rows and corners take y, or else how far they and the bounds let it go.
     fn length(&self, guess: &[f64], shift: &[f64]) -> f64 {
         let (system, units) = (&self.system, &self.units);
-        let rooms = system.pairs.iter().map(|pair| match pair.index.checked_sub(guess.len()) {
+        let pairs = system.pairs.iter().filter(|pair| pair.index < system.corners.first);
+        let rooms = pairs.map(|pair| match pair.index.checked_sub(guess.len()) {
             None => (guess[pair.index] - pair.limit).abs() / units.columns[pair.index],
             Some(row) => system.evaluator.values()[1 + row].abs() / units.rows[row],
         });
-        let (length, given) = (units.measure(shift).max(units.extent(guess)), units.given_length());
+        let mut corners = vec![0.0; guess.len()];
+        system
+            .corners
+            .kinks
+            .iter()
+            .for_each(|kink| corners[kink.index] = kink.corner.at - guess[kink.index]);
+        let length = units.measure(shift).max(units.extent(guess)).max(units.measure(&corners));
+        let given = units.given_length();
         if length * WIDE > given {
             return length;
         }
@@ -76,16 +87,23 @@ impl Interior<'_> {
     fn surround(&mut self, x: &[f64], y: Vec<f64>) -> Outcome<bool> {
         let (ny, length) = (y.len(), self.first_length);
         self.state.w = y;
-        self.state.w.resize(ny + self.system.model.lower.count(), 0.0);
+        let Corners { kinks, first, .. } = &self.system.corners;
+        let first = *first;
+        self.state.w.resize(first, 0.0);
+        self.state.w.extend(kinks.iter().map(|kink| 0.5 * (kink.corner.below + kink.corner.above)));
         let Some(()) = self.renew() else { return Ok(false) };
         // Multipliers that start too small hold the steps back, and large ones cost little.
         let steepest =
             max_abs(self.slopes.iter().zip(&self.units.columns).map(|(g, unit)| g * unit));
-        let mu = (steepest * length).max(self.units.value);
+        let kinks = self.system.corners.kinks.iter();
+        let corners = kinks.map(|kink| {
+            kink.weight * (kink.corner.above - kink.corner.below) * self.units.columns[kink.index]
+        });
+        let mu = (steepest.max(max_abs(corners)) * length).max(self.units.value);
         let State { w, p, q } = &mut self.state;
         [&mut *p, q].into_iter().for_each(Vec::clear);
         for pair in &self.system.pairs {
-            if let Some(row) = pair.index.checked_sub(ny) {
+            if let Some(row) = pair.index.checked_sub(ny).filter(|_| pair.index < first) {
                 let slack = -self.system.evaluator.values()[1 + row];
                 w[pair.index] = mu / slack.max(length * self.units.rows[row]);
             }
@@ -97,6 +115,14 @@ impl Interior<'_> {
         // Without pairs there is no path, and Newton's method goes straight for the solution.
         let share = if self.system.pairs.is_empty() { 0.0 } else { mu.recip() };
         refill(&mut self.drift, self.system.residual.iter().map(|r| r * share));
+        // A free entry with curvature meets its equation for any multipliers, so it needs no room.
+        for &(i, j, half) in &self.system.blocks.half {
+            let (j, model) = (j as usize, self.system.model);
+            let free = || model.bounds(model.nx + j) == (f64::NEG_INFINITY, f64::INFINITY);
+            if i as usize == j && j < ny && half > 0.0 && self.plan.affine_in_w && free() {
+                self.drift[j] = 0.0;
+            }
+        }
         Ok(finite)
     }
 }

@@ -58,7 +58,7 @@ impl Interior<'_> {
         // pair's share of that gain is. Pairs that close too early are slow to open again.
         let strayed =
             (0..step.w.len()).map(|k| step.w[k] * (self.system.residual[k] - mu * self.drift[k]));
-        let waiting = if self.plan.affine || mu < NEAR * floor {
+        let waiting = if self.plan.affine_in_w || mu < NEAR * floor {
             0.0
         } else {
             strayed.sum::<f64>().abs() / pairs as f64
@@ -165,7 +165,7 @@ impl Interior<'_> {
                 system.residual[k] - before[k] - length * (mu * self.drift[k] - before[k])
             };
             let excess: f64 = (0..before.len()).map(|k| step.w[k] * surprise(k)).sum();
-            if finite && (self.plan.affine || excess <= allowance) {
+            if finite && (self.plan.affine_in_w || excess <= allowance) {
                 std::mem::swap(state, trial);
                 return Ok(Some(length));
             }

@@ -2,8 +2,11 @@
 //!
 //! With `w = (y, λ)` and `H = (∇y L, -g)`, the conditions are `H + Σ sign q = 0` and `p q = 0`.
 //! Each bound on an entry of `w` gives a pair: its distance p, and a partner q. For a bound on y
-//! that is a multiplier, and for a multiplier's bound at zero it is the row's slack.
+//! that is a multiplier, and for a multiplier's bound at zero it is the row's slack. The slopes of
+//! any corners come last in `w`.
 
+use super::Plan;
+use super::corners::Corners;
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::saddle::{Blocks, Layout, Saddle};
 use crate::numerics::vector::{max_abs, refill};
@@ -47,6 +50,10 @@ pub(super) fn arrange(model: &Model, sparse: &Sparse, blocks: &mut Blocks) {
     blocks.half.clear();
     let in_y = sparse.half.iter().filter(|&&(i, j, _)| i.min(j) >= nx);
     blocks.half.extend(in_y.map(|&(i, j, v)| (i - nx, j - nx, v)));
+    blocks.settled = sparse.settled;
+    if blocks.settled {
+        return;
+    }
     blocks.jacobian.clear();
     for (entries, first) in [(&sparse.rows, 0), (&sparse.ties, m)] {
         let by_y = entries.iter().filter(|entry| entry.1 >= nx);
@@ -59,6 +66,9 @@ pub(crate) struct System<'a> {
     pub model: &'a Model<'a>,
     pub meter: &'a Meter,
     pub evaluator: Evaluator<'a>,
+    pub corners: Corners<'a>,
+    /// Whether all rows are linear, in x too.
+    linear: bool,
     pub pairs: Vec<Pair>,
     /// The entries of y whose bounds are equal. They have no pair and no condition.
     pub fixed: Vec<usize>,
@@ -74,10 +84,13 @@ pub(crate) struct System<'a> {
 }
 
 impl<'a> System<'a> {
-    pub fn new(model: &'a Model<'a>, meter: &'a Meter, layout: &Arc<Layout>) -> Self {
+    pub fn new(model: &'a Model<'a>, meter: &'a Meter, plan: &Plan) -> Self {
         let (mut pairs, mut fixed) = (Vec::new(), Vec::new());
-        for index in 0..model.ny + model.lower.inequalities {
-            match model.bounds(model.nx + index) {
+        let corners = Corners::new(model);
+        let slopes = corners.kinks.iter().map(|kink| (kink.corner.below, kink.corner.above));
+        let bounds = (0..corners.first).map(|index| model.bounds(model.nx + index)).chain(slopes);
+        for (index, limits) in bounds.enumerate() {
+            match limits {
                 (low, high) if low == high => fixed.push(index),
                 (low, high) => {
                     let sides =
@@ -86,13 +99,17 @@ impl<'a> System<'a> {
                 }
             }
         }
-        let (evaluator, saddle) =
-            (Evaluator::new(model, Level::Lower, Threads::One), Saddle::new(Arc::clone(layout)));
+        let (evaluator, saddle) = (
+            Evaluator::new(model, Level::Lower, Threads::One),
+            Saddle::new(Arc::clone(&plan.layout)),
+        );
         let (residual, sparse, blocks, diagonal, solution, buffers) = Default::default();
         Self {
             model,
             meter,
             evaluator,
+            corners,
+            linear: !plan.curved.contains(&true),
             pairs,
             fixed,
             residual,
@@ -105,10 +122,11 @@ impl<'a> System<'a> {
         }
     }
 
-    /// Where entry `k` of `w` is among the unknowns of the saddle system.
+    /// Where entry `k` of `w` is among the unknowns of the saddle system, which the corners follow.
     #[inline]
     pub fn place(&self, k: usize) -> usize {
-        if k < self.model.ny { k } else { k + self.sparse.links }
+        k + self.sparse.links
+            * (usize::from(k >= self.model.ny) + usize::from(k >= self.corners.first))
     }
 
     /// Makes `w` and the distances agree. The distance from the nearer bound counts, since it has
@@ -138,6 +156,7 @@ impl<'a> System<'a> {
         self.meter.charge(|counts| &mut counts.lower)?;
         let finite = max_abs(self.evaluator.record(x, y, Wrt::Both)?).is_finite();
         self.meter.add_work(2 * self.evaluator.work());
+        self.corners.weigh(x, y)?;
         Ok(finite)
     }
 
@@ -153,6 +172,7 @@ impl<'a> System<'a> {
         let (finite, mut residual) = (self.record(x, y)?, std::mem::take(&mut self.residual));
         self.gradient(multipliers).clone_into(&mut residual);
         residual.extend(self.evaluator.values()[1..].iter().map(|g| -g));
+        self.corners.extend(&state.w, &mut residual);
         self.pairs.iter().zip(&state.q).for_each(|(pair, q)| residual[pair.index] += pair.sign * q);
         self.fixed.iter().for_each(|&j| residual[j] = 0.0);
         self.residual = residual;
@@ -163,7 +183,9 @@ impl<'a> System<'a> {
     pub fn read(&mut self) -> Option<()> {
         self.evaluator.sparse(&mut self.sparse)?;
         arrange(self.model, &self.sparse, &mut self.blocks);
-        self.meter.add_work(ENTRY_WORK * (self.blocks.half.len() + self.blocks.jacobian.len()));
+        let slopes = if self.sparse.settled { 0 } else { self.blocks.jacobian.len() };
+        self.meter.add_work(ENTRY_WORK * (self.blocks.half.len() + slopes));
+        self.sparse.settled = self.linear && self.sparse.links == 0;
         if !self.saddle.layout.fits(&self.blocks) {
             self.saddle = Saddle::new(Layout::new(&self.blocks)?);
         }
@@ -173,12 +195,19 @@ impl<'a> System<'a> {
     /// Makes `state` the one that refined solves aim at.
     pub fn weigh(&mut self, state: &State) {
         self.diagonal.clear();
-        self.diagonal.resize(self.blocks.columns + self.blocks.rows, 0.0);
+        let first = self.blocks.columns + self.blocks.rows;
+        self.diagonal.resize(first + self.corners.kinks.len(), 0.0);
         for (pair, (p, q)) in self.pairs.iter().zip(state.p.iter().zip(&state.q)) {
             let place = self.place(pair.index);
             self.diagonal[place] += q / p;
         }
-        self.fixed.iter().for_each(|&j| self.diagonal[j] = f64::MAX.sqrt());
+        for &k in &self.fixed {
+            let place = self.place(k);
+            self.diagonal[place] = f64::MAX.sqrt();
+        }
+        for (kink, place) in self.corners.kinks.iter().zip(first..) {
+            self.diagonal[kink.index] += kink.weight * kink.weight / self.diagonal[place];
+        }
     }
 
     /// Factorises Newton's matrix at `state`, with `damping` added to its diagonal.
@@ -190,7 +219,7 @@ impl<'a> System<'a> {
     }
 
     /// Given `width` moves of x in `rows`, one row for each entry, appends how `w` follows them.
-    pub fn react(&mut self, width: usize, rows: &mut Vec<f64>) {
+    pub fn react(&mut self, w: &[f64], width: usize, rows: &mut Vec<f64>) {
         let (nx, ny, links) = (self.model.nx, self.model.ny, self.sparse.links);
         let (Sparse { half, rows: slopes, ties, .. }, first) = (&self.sparse, self.blocks.columns);
         rows.resize((nx + first + self.blocks.rows) * width, 0.0);
@@ -209,10 +238,15 @@ impl<'a> System<'a> {
                 .filter(|e| e.1 < nx as u32)
                 .for_each(|&(i, j, value)| pull(first + i as usize, j, value));
         }
+        let slopes = &self.diagonal[self.diagonal.len() - self.corners.kinks.len()..];
+        let mut own = self.corners.right_side(w, (moves, width), &mut right[..ny * width]);
+        self.corners.eliminate(slopes, (-1.0, width), &own, right);
         self.saddle.solve_many(right, width);
+        self.corners.recover(slopes, (-1.0, width), &mut own, right);
         self.meter.add_work(width * self.saddle.layout.solve_work() / 4);
         rows.truncate(rows.len() - links * width);
         rows.drain((nx + ny) * width..(nx + first) * width);
+        rows.append(&mut own);
     }
 
     /// Solves `(∇H + Σ q / p) d = right` in place, or the same with the transpose.
@@ -224,6 +258,9 @@ impl<'a> System<'a> {
         let Self { saddle, solution, buffers: [given, left], .. } = self;
         // The saddle system is symmetric because its rows have the other sign.
         let (before, after) = if transposed { (1.0, -1.0) } else { (-1.0, 1.0) };
+        let slopes = &self.diagonal[self.diagonal.len() - self.corners.kinks.len()..];
+        let (right, own) = right.split_at_mut(self.corners.first);
+        self.corners.eliminate(slopes, (before, 1), own, right);
         right[..ny].clone_into(given);
         given.resize(ny + links, 0.0);
         given.extend(right[ny..].iter().map(|r| before * r));
@@ -246,5 +283,6 @@ impl<'a> System<'a> {
         }
         right[..ny].copy_from_slice(&solution[..ny]);
         right[ny..].iter_mut().zip(&solution[ny + links..]).for_each(|(r, v)| *r = after * v);
+        self.corners.recover(slopes, (before, 1), own, right);
     }
 }

@@ -17,6 +17,8 @@ pub(crate) struct Units {
     /// From equilibration: the units of the columns, and of the rows.
     pub columns: Vec<f64>,
     pub rows: Vec<f64>,
+    /// The size of each corner's slope.
+    slopes: Vec<f64>,
     /// How many of its units a typical variable measures, and what that changes in the objective.
     pub length: f64,
     pub value: f64,
@@ -39,6 +41,10 @@ impl Units {
     pub fn balance(&mut self, system: &System) {
         let (blocks, mut columns) = (&system.blocks, self.given.clone());
         columns.resize(blocks.columns, quantile(&mut self.given.clone(), 0.5).unwrap_or(1.0));
+        refill(
+            &mut self.slopes,
+            system.corners.kinks.iter().map(|kink| kink.corner.above.max(-kink.corner.below)),
+        );
         let jacobian = Columns::new(blocks.rows, blocks.columns, &blocks.jacobian);
         jacobian.harmonise(&mut columns);
         let mut largest = vec![0.0_f64; blocks.rows];
@@ -85,6 +91,9 @@ impl Units {
         for &(_, j, half) in system.blocks.half.iter().filter(|(i, j, _)| i == j) {
             terms[j as usize] += half.abs() * (self.columns[j as usize] * length).powi(2);
         }
+        for (kink, slope) in system.corners.kinks.iter().zip(&self.slopes) {
+            terms[kink.index] += kink.weight * slope * self.columns[kink.index] * length;
+        }
         let value = median(terms).unwrap_or(1.0);
         self.set(length, value);
     }
@@ -93,6 +102,7 @@ impl Units {
         (self.length, self.value) = (length, value);
         refill(&mut self.sizes, self.columns.iter().map(|unit| unit * length));
         self.sizes.extend(self.rows.iter().map(|unit| value / (unit * length)));
+        self.sizes.extend(&self.slopes);
     }
 
     /// A diagonal for the saddle system that is this on the `columns` and on the `rows`, in these units.

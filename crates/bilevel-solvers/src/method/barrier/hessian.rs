@@ -7,7 +7,7 @@
 use super::smooth::Smooth;
 use crate::follower::sparse::State;
 use crate::numerics::budget::Outcome;
-use crate::numerics::vector::max_abs;
+use crate::numerics::vector::{add_scaled, max_abs};
 use bilevel_core::internal::{Level, Sparse};
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
@@ -102,14 +102,18 @@ impl Smooth<'_> {
         free: &[usize],
         reaction: &mut Reaction,
     ) -> Outcome<Option<Mat<f64>>> {
-        let Self { interior, scale, adjoint, .. } = self;
+        let Self { interior, leader, private, adjoint, .. } = self;
+        let scale = leader.scale;
         let (model, meter, width) = (interior.system.model, interior.system.meter, free.len());
         let (nx, n) = (model.nx, model.nx + model.ny);
         (reaction.width, reaction.height) = (width, nx + adjoint.len());
         reaction.rows.clear();
         reaction.rows.resize(nx * width, 0.0);
         free.iter().enumerate().for_each(|(k, &i)| reaction.rows[i * width + k] = scale.units[i]);
-        interior.system.react(width, &mut reaction.rows);
+        interior.system.react(&interior.state.w, width, &mut reaction.rows);
+        if let Some(private) = private {
+            private.react(leader, width, &mut reaction.rows)?;
+        }
         let (mut half, mut sparse) = (Mat::zeros(width, width), Sparse::default());
 
         let (pairs, State { w, p, q }) = (&interior.system.pairs, &interior.state);
@@ -125,9 +129,25 @@ impl Smooth<'_> {
         reaction.contract(&mut half, &mut kinks, 1.0);
         meter.add_work(width * (kinks.len() * width + 30 * reaction.height));
 
-        let Some(()) = self.upper.sparse(&mut sparse) else { return Ok(None) };
+        let corners = &mut interior.system.corners;
+        if let Some(weights) = &mut corners.weights {
+            // The terms `c s` and `-c (y - at)` of H bend where c does, and where both factors move.
+            let mut moves = vec![0.0; corners.rates.len()];
+            for (kink, k) in corners.kinks.iter().zip(corners.first..) {
+                let total = &mut moves[kink.group * width..];
+                add_scaled(total, -adjoint[kink.index], reaction.row(nx + k));
+                add_scaled(total, adjoint[k], reaction.row(nx + kink.index));
+            }
+            let [rates, moves] = [&corners.rates, &moves]
+                .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / width, width));
+            matmul(&mut half, Accum::Add, rates.transpose(), moves, 1.0, Par::Seq);
+            let Some(()) = weights.sparse(&mut sparse) else { return Ok(None) };
+            reaction.add(&mut half, &sparse, n, -1.0, |_| None);
+        }
+
+        let Some(()) = leader.evaluator.sparse(&mut sparse) else { return Ok(None) };
         let stiffness = |i: usize| {
-            Some((None, 0.5 * self.constraints.stiffness[i] * scale.upper[1 + i].powi(2)))
+            Some((None, 0.5 * leader.constraints.stiffness[i] * scale.upper[1 + i].powi(2)))
         };
         reaction.add(&mut half, &sparse, n + model.prices(Level::Upper), 1.0, stiffness);
 
@@ -148,6 +168,8 @@ impl Smooth<'_> {
             reaction.add(&mut half, &interior.system.sparse, n, step.recip(), curved);
             interior.system.record(&self.x, &y)?;
             interior.system.gradient(&multipliers);
+            sparse.rows.clear();
+            sparse.settled = interior.system.sparse.settled;
             let Some(()) = interior.system.evaluator.sparse(&mut sparse) else { return Ok(None) };
             reaction.add(&mut half, &sparse, n, -step.recip(), curved);
         }

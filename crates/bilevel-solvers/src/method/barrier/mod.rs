@@ -4,7 +4,10 @@
 //! large μ also smooths away shallow minima. Each stage descends for one μ, and then lowers it.
 
 mod hessian;
+mod leader;
 mod newton;
+mod private;
+mod scan;
 mod smooth;
 
 use super::track::{Finish, Track};
@@ -13,6 +16,7 @@ use crate::certificate::{self, Residuals, Tolerance};
 use crate::follower::sparse::{EXACT, Interior, Plan};
 use crate::follower::{FENCE, MAX_BETA, NEARLY_MET, Response};
 use crate::numerics::budget::Outcome;
+use crate::numerics::domain::Domain;
 use crate::numerics::minimise::{Ending, Goal, Minimiser};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
@@ -21,6 +25,7 @@ use crate::scaled::rows::violation;
 use crate::scaled::scale::Scale;
 use bilevel_core::internal::Threads;
 use newton::Newton;
+use private::Private;
 use smooth::Smooth;
 
 /// μ is a share of a typical term of the follower's objective. The first is this over ρ.
@@ -38,6 +43,9 @@ const BIAS: f64 = 0.01;
 /// The most steps in one descent, and descents in one stage.
 const STEPS: usize = 40;
 const ROUNDS: usize = 12;
+/// With private entries, each row of the leader is a kink in the others. Its weight keeps that as
+/// wide as the follower's kinks, and its drift may be this many such widths.
+const KINK: f64 = 3.0;
 
 struct Stages<'o, 'a, 't> {
     oracle: &'o mut Oracle<'a>,
@@ -47,8 +55,9 @@ struct Stages<'o, 'a, 't> {
     /// Newton's method if its dense matrices are affordable, or else a quasi-Newton one.
     newton: Option<Newton>,
     minimiser: Minimiser,
-    /// Scaled, as is the fence around it.
+    /// Scaled, as are its box and the fence around it. Private entries stay fixed here.
     x: Vec<f64>,
+    domain: Domain<'a>,
     fence: f64,
     share: f64,
     /// The scale of an earlier minimum. It serves until an exact answer has failed in it.
@@ -63,32 +72,61 @@ pub(crate) fn solve<'a>(
     tolerance: Tolerance,
     track: &mut Track,
 ) -> Outcome<Finish> {
-    let (model, share) = (oracle.model, FIRST / iterate.duals.penalty);
+    let (model, mut share) = (oracle.model, FIRST / iterate.duals.penalty);
     let interior = Interior::new(model, oracle.meter, plan, oracle.scale);
-    let Some(smooth) = Smooth::new(interior, oracle.scale, iterate, share)? else {
+    let Some(mut smooth) = Smooth::new(interior, oracle.scale, iterate, share)? else {
         return Ok(Finish::Stalled);
     };
-    let (x, newton) = (iterate.v[..model.nx].to_vec(), Newton::if_affordable(model, plan));
+    let (mut x, mut domain) = (iterate.v[..model.nx].to_vec(), oracle.x.clone());
+    smooth.private = Private::take(&smooth.leader, plan, &x, &mut domain);
+    let steered =
+        Vec::from_iter((0..model.nx).filter(|&i| smooth.private.is_none() || plan.seen[i]));
+    if smooth.private.is_some() {
+        let scans = share > FIRST && steered.len() <= scan::MAX_VARIABLES;
+        share = if scans { scan::SHARE } else { share };
+        if !scan::begin(&mut smooth, &domain, &mut x, share, if scans { &steered } else { &[] })? {
+            return Ok(Finish::Stalled);
+        }
+    }
+    let newton = Newton::if_affordable(model, plan, steered.len());
     let (fence, minimiser) = (FENCE * max_abs(&x).max(1.0), Minimiser::thorough(true));
-    Stages { oracle, track, tolerance, smooth, newton, minimiser, x, fence, share, judging: None }
-        .run(iterate)
+    Stages {
+        oracle,
+        track,
+        tolerance,
+        smooth,
+        newton,
+        minimiser,
+        x,
+        domain,
+        fence,
+        share,
+        judging: None,
+    }
+    .run(iterate)
 }
 
 impl Stages<'_, '_, '_> {
     fn run(&mut self, iterate: &mut Iterate) -> Outcome<Finish> {
         let (mut earlier, mut failures) = (self.x.clone(), 0);
         loop {
-            let ending = self
-                .stage((LEVEL * self.share.sqrt()).max(0.3 * self.tolerance.stationarity), false)?;
+            let mut level = LEVEL * self.share.sqrt();
+            if self.newton.is_some() && self.share > SETTLED {
+                // A gentle slope may still have far to go, and the way is cheapest now.
+                level = level.min(
+                    FALL * self.domain.residual(&self.x, &self.smooth.gradient, &mut Vec::new()),
+                );
+            }
+            let ending = self.stage(level.max(0.3 * self.tolerance.stationarity), false)?;
             *iterate = self.smooth.iterate(&self.smooth.interior.state.w);
             if ending == Ending::Diverged {
-                let met = self.smooth.constraints.drift(self.smooth.beta) <= NEARLY_MET;
+                let met = self.smooth.leader.drift() <= NEARLY_MET;
                 return Ok(if met { Finish::Escaped } else { Finish::Stalled });
             } else if self.share < SETTLED && self.concludes(iterate)? {
                 if let Some(newton) = &mut self.newton {
                     let (smooth, slope) = (&mut self.smooth, self.tolerance.stationarity);
                     self.track.explored = smooth.visit(&self.x)?
-                        && newton.is_lowest(smooth, &self.oracle.x, &self.x, slope)?;
+                        && newton.is_lowest(smooth, &self.domain, &self.x, slope)?;
                 }
                 return Ok(Finish::Solved);
             }
@@ -98,7 +136,15 @@ impl Stages<'_, '_, '_> {
             let guess =
                 self.x.iter().zip(&earlier).map(|(x, earlier)| x + pace * (x - earlier)).collect();
             earlier.clone_from(&self.x);
-            if self.share < LAST || failures > 2 || !self.lower(guess)? {
+            let steps =
+                self.newton.as_mut().map_or(usize::MAX, |newton| std::mem::take(&mut newton.steps));
+            // A minimum that hardly moves with μ can skip a stage.
+            let fall =
+                if steps < 2 && failures == 0 && self.share < SETTLED { FALL * FALL } else { FALL };
+            if self.share < LAST
+                || failures > 2
+                || !(self.lower(guess, fall)? || self.lower(self.x.clone(), FALL / fall)?)
+            {
                 return Ok(Finish::Stalled);
             }
         }
@@ -107,49 +153,49 @@ impl Stages<'_, '_, '_> {
     /// Descends at the present μ, to a slope of `level`, until the leader's constraints are met as
     /// nearly as that allows. Unless this may be the `last` stage, gains that the next would undo end it.
     fn stage(&mut self, level: f64, last: bool) -> Outcome<Ending> {
-        let (enough, mut before) =
-            (self.share.max(0.1 * self.tolerance.feasibility), f64::INFINITY);
+        let rough = self.smooth.private.is_some() && !last;
+        let enough = if rough { KINK * self.share.sqrt() } else { self.share };
+        let (enough, mut before) = (enough.max(0.1 * self.tolerance.feasibility), f64::INFINITY);
         let mut goal = Goal {
             tolerance: level,
             iterations: if last { STEPS / 4 } else { STEPS },
             fence: self.fence,
         };
         for _ in 0..ROUNDS {
-            let Self { oracle, smooth, x, .. } = self;
+            let Self { oracle, smooth, x, domain, .. } = self;
             let ending = match &mut self.newton {
                 Some(newton) => {
                     let least = if last { 0.0 } else { BIAS * smooth.bias() };
-                    newton.minimise(smooth, &oracle.x, x, goal, least)?
+                    newton.minimise(smooth, domain, x, goal, least)?
                 }
                 None => self.minimiser.minimise(
                     smooth,
-                    &oracle.x,
+                    domain,
                     x,
                     Goal { iterations: 10 * STEPS, ..goal },
                     oracle.meter,
                 )?,
             };
-            let (slope, drift) = (
-                oracle.x.residual(x, &smooth.gradient, &mut Vec::new()),
-                smooth.constraints.drift(smooth.beta),
-            );
+            let (slope, drift) =
+                (domain.residual(x, &smooth.gradient, &mut Vec::new()), smooth.leader.drift());
             let infeasibility =
-                violation(oracle.model.upper, &smooth.outputs).max(self.share.sqrt());
+                violation(oracle.model.upper, &smooth.leader.outputs).max(self.share.sqrt());
             let (here, objective) = (
                 smooth.iterate(&smooth.interior.state.w),
-                smooth.outputs[0] / oracle.scale.upper[0],
+                smooth.leader.outputs[0] / oracle.scale.upper[0],
             );
             self.track.step(oracle, &here, objective, infeasibility, slope)?;
             if drift <= enough || !matches!(ending, Ending::Converged | Ending::Iterations) {
                 return Ok(ending);
             }
-            smooth.constraints.accept();
-            if drift > 0.05 * std::mem::replace(&mut before, drift) && smooth.beta < MAX_BETA {
-                smooth.beta *= 10.0;
+            smooth.leader.constraints.accept();
+            if drift > 0.05 * std::mem::replace(&mut before, drift) && smooth.leader.beta < MAX_BETA
+            {
+                smooth.leader.beta *= 10.0;
                 self.minimiser.forget_steps();
             }
-            goal.tolerance = level.min(0.1 * smooth.beta * drift);
-            smooth.visit(x)?;
+            goal.tolerance = level.min(0.1 * smooth.leader.beta * drift);
+            smooth.differentiate()?;
         }
         Ok(Ending::Stuck)
     }
@@ -185,7 +231,7 @@ impl Stages<'_, '_, '_> {
         let mut found = self.judge(&w)?;
         if found.slopes[0] > limit && found.slopes[1] <= limit {
             // μ is small enough, and only the descent was too rough.
-            let slope = self.oracle.x.residual(&self.x, &self.smooth.gradient, &mut Vec::new());
+            let slope = self.domain.residual(&self.x, &self.smooth.gradient, &mut Vec::new());
             self.stage(0.5 * slope * limit / found.slopes[0], true)?;
             w.clone_from(&self.smooth.interior.state.w);
             found = self.judge(&w)?;
@@ -202,6 +248,7 @@ impl Stages<'_, '_, '_> {
             let central = (interior.state.clone(), interior.units.clone());
             let response = interior.finish(x, &mut w, EXACT.min(tolerance.feasibility))?;
             (interior.state, interior.units) = central;
+            self.smooth.settle(&w)?;
             found = self.judge(&w)?;
             let Certificate { upper_violation, complementarity, stationarity, .. } =
                 found.certificate;
@@ -223,9 +270,13 @@ impl Stages<'_, '_, '_> {
     }
 
     /// Goes to the next μ, at the `guess` if the follower can get there.
-    fn lower(&mut self, mut guess: Vec<f64>) -> Outcome<bool> {
-        (self.share, self.smooth.mu) = (FALL * self.share, FALL * self.smooth.mu);
-        self.oracle.x.prox(0.0, &mut guess);
+    fn lower(&mut self, mut guess: Vec<f64>, fall: f64) -> Outcome<bool> {
+        (self.share, self.smooth.mu) = (fall * self.share, fall * self.smooth.mu);
+        if self.smooth.private.is_some() {
+            self.smooth.leader.constraints.accept();
+            self.smooth.leader.beta = KINK / self.share.sqrt();
+        }
+        self.domain.prox(0.0, &mut guess);
         if self.smooth.visit(&guess)? {
             self.x = guess;
             return Ok(true);

@@ -25,19 +25,28 @@ const CHEAP: f64 = 3e8;
 /// The most entries of the follower's reaction: 256 MiB of them.
 const MAX_ENTRIES: f64 = (1 << 25) as f64;
 
+enum Step {
+    Taken,
+    Needless,
+    Failed,
+}
+
 pub(super) struct Newton {
     radius: f64,
     reaction: Reaction,
+    /// How many it has taken.
+    pub steps: usize,
 }
 
 impl Newton {
-    pub fn if_affordable(model: &Model, plan: &Plan) -> Option<Self> {
-        let (width, height) = (model.nx as f64, (model.nx + model.ny + model.lower.count()) as f64);
+    /// For this `count` of entries of x.
+    pub fn if_affordable(model: &Model, plan: &Plan, count: usize) -> Option<Self> {
+        let (width, height) = (count as f64, (model.nx + model.ny + model.lower.count()) as f64);
         let work =
-            width * (Self::work(model.nx) as f64 / width + plan.layout.solve_work() as f64 / 4.0);
+            width * (Self::work(count) as f64 / width + plan.layout.solve_work() as f64 / 4.0);
         let affordable = work <= CHEAP.max(FACTORISATIONS * plan.layout.work() as f64)
             && width * height <= MAX_ENTRIES;
-        affordable.then(|| Self { radius: RADIUS, reaction: Reaction::default() })
+        affordable.then(|| Self { radius: RADIUS, reaction: Reaction::default(), steps: 0 })
     }
 
     /// The multiply-adds of the dense algebra for this many free entries.
@@ -64,9 +73,20 @@ impl Newton {
                 return Ok(Ending::Converged);
             } else if max_abs(&*x) > goal.fence {
                 return Ok(Ending::Diverged);
-            } else if !self.step(smooth, domain, x, 0.5 * goal.tolerance)? {
-                self.radius = RADIUS * goal.tolerance;
-                return Ok(if smooth.visit(x)? { Ending::Stuck } else { Ending::Undefined });
+            }
+            match self.step(smooth, domain, x, (0.5 * goal.tolerance, least))? {
+                Step::Taken => self.steps += 1,
+                Step::Needless => {
+                    return Ok(if smooth.return_tape()? {
+                        Ending::Converged
+                    } else {
+                        Ending::Undefined
+                    });
+                }
+                Step::Failed => {
+                    self.radius = RADIUS * goal.tolerance;
+                    return Ok(if smooth.visit(x)? { Ending::Stuck } else { Ending::Undefined });
+                }
             }
         }
         Ok(Ending::Iterations)
@@ -84,8 +104,12 @@ impl Newton {
         let room = |i: usize| {
             if smooth.gradient[i] > 0.0 { x[i] - domain.low[i] } else { domain.high[i] - x[i] }
         };
-        let free: Vec<usize> =
-            (0..x.len()).filter(|&i| room(i) > 0.0 || smooth.gradient[i].abs() < slope).collect();
+        let free: Vec<usize> = (0..x.len())
+            .filter(|&i| {
+                domain.low[i] < domain.high[i]
+                    && (room(i) > 0.0 || smooth.gradient[i].abs() < slope)
+            })
+            .collect();
         if free.is_empty() {
             return Ok(true);
         }
@@ -101,32 +125,37 @@ impl Newton {
             smooth.interior.state.clone(),
             smooth.value - smooth.noise - slope * way.iter().map(|v| v.abs()).sum::<f64>(),
         );
+        // A term's weight may change a good deal before the answer leaves a vertex, so there a level
+        // value settles nothing.
+        let (value, wide) =
+            (smooth.value, smooth.leader.model.is_weighted() || smooth.private.is_some());
         for side in [1.0, -1.0].into_iter().filter(|_| max_abs(&way) > 0.0) {
             let mut trial = x.to_vec();
             free.iter().zip(&way).for_each(|(&i, way)| trial[i] += side * way);
             domain.prox(0.0, &mut trial);
             smooth.interior.state.clone_from(&home);
-            if smooth.visit(&trial)? && smooth.value < goal {
+            if smooth.visit(&trial)? && smooth.value < if wide { 2.0 * value - goal } else { goal }
+            {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Takes one step that aims at this `slope`, unless none gains.
+    /// Takes one step that aims at this `slope`, unless none gains, or none would gain the `least`.
     fn step(
         &mut self,
         smooth: &mut Smooth,
         domain: &Domain,
         x: &mut Vec<f64>,
-        slope: f64,
-    ) -> Outcome<bool> {
+        (slope, least): (f64, f64),
+    ) -> Outcome<Step> {
         let room = |i: usize| (domain.low[i] - x[i], domain.high[i] - x[i]);
         let pressed =
             |i: usize| if smooth.gradient[i] > 0.0 { room(i).0 == 0.0 } else { room(i).1 == 0.0 };
         let free: Vec<usize> = (0..x.len()).filter(|&i| !pressed(i)).collect();
         if free.is_empty() {
-            return Ok(false);
+            return Ok(Step::Failed);
         }
         let (gradient, rooms): (Vec<_>, Vec<_>) =
             free.iter().map(|&i| (smooth.gradient[i], room(i))).unzip();
@@ -135,13 +164,16 @@ impl Newton {
         let Some(model) =
             hessian.and_then(|hessian| Quadratic::new(gradient.clone(), hessian.as_ref()))
         else {
-            return Ok(false);
+            return Ok(Step::Failed);
         };
 
         let (home, value, noise) = (smooth.interior.state.clone(), smooth.value, smooth.noise);
-        for _ in 0..TRIALS {
+        for trial in 0..TRIALS {
             let step = model.step(self.radius, slope, &rooms);
             let (gain, length) = (model.gain(&step), dot(&step, &step).sqrt());
+            if gain < least && trial == 0 && length < 0.5 * self.radius {
+                return Ok(Step::Needless);
+            }
             let mut trial = x.clone();
             for ((&i, step), room) in free.iter().zip(&step).zip(&rooms) {
                 let limit = [(room.0, domain.low[i]), (room.1, domain.high[i])]
@@ -171,10 +203,10 @@ impl Newton {
             }
             if ratio > 0.0 {
                 *x = trial;
-                return Ok(true);
+                return Ok(Step::Taken);
             }
         }
         smooth.interior.state = home;
-        Ok(false)
+        Ok(Step::Failed)
     }
 }

@@ -3,35 +3,28 @@
 //! That answer is smooth in x. One more solve with the follower's own factor gives the adjoint u,
 //! and with it the gradient of `F + ⟨ν, G⟩ - ⟨H, u⟩`.
 
+use super::leader::Leader;
+use super::private::Private;
 use crate::follower::sparse::Interior;
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::Objective;
 use crate::numerics::vector::{dot, max_abs, refill};
 use crate::scaled::iterate::{Duals, Iterate};
-use crate::scaled::rows::Augmented;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Evaluator, Level, Threads, Wrt};
 
 /// The follower's iterations for one x. A step that needs more was too long.
 const ITERATIONS: usize = 12;
-/// The first weight on the leader's constraints.
-const BETA: f64 = 10.0;
 /// The relative residual of the adjoint, until μ is a smaller share than that.
 const ACCURACY: f64 = 1e-9;
-
 pub(super) struct Smooth<'a> {
     pub interior: Interior<'a>,
-    pub upper: Evaluator<'a>,
-    pub scale: &'a Scale,
+    pub leader: Leader<'a>,
+    pub private: Option<Private>,
     pub mu: f64,
-    /// The leader's scaled constraints, and their weight.
-    pub constraints: Augmented,
-    pub beta: f64,
     /// At the last point, in the user's units: x, and the adjoint of the scaled objective.
     pub x: Vec<f64>,
     pub adjoint: Vec<f64>,
-    /// There, scaled: the leader's functions, the value with its rounding, and the gradient.
-    pub outputs: Vec<f64>,
+    /// There, scaled: the value with its rounding, and the gradient.
     pub value: f64,
     pub noise: f64,
     pub gradient: Vec<f64>,
@@ -63,31 +56,15 @@ impl<'a> Smooth<'a> {
             iterate.v.iter().zip(&scale.units).map(|(v, unit)| v * unit).collect();
         let y = x.split_off(model.nx);
         let Some(mu) = interior.begin(&x, &y, share)? else { return Ok(None) };
-        let (upper, constraints) = (
-            Evaluator::new(model, Level::Upper, Threads::One),
-            Augmented::new(model.upper, &iterate.duals.constraints),
-        );
-        let (adjoint, outputs, value, noise, gradient) = Default::default();
-        let mut smooth = Self {
-            interior,
-            upper,
-            scale,
-            mu,
-            constraints,
-            beta: BETA,
-            x,
-            adjoint,
-            outputs,
-            value,
-            noise,
-            gradient,
-        };
+        let leader = Leader::new(model, interior.system.meter, scale, &iterate.duals.constraints);
+        let (private, adjoint, value, noise, gradient) = Default::default();
+        let mut smooth = Self { interior, leader, private, mu, x, adjoint, value, noise, gradient };
         Ok(smooth.differentiate()?.then_some(smooth))
     }
 
     /// Moves to the scaled `x`, and says whether that worked. If not, the follower stays as it was.
     pub fn visit(&mut self, x: &[f64]) -> Outcome<bool> {
-        refill(&mut self.x, x.iter().zip(&self.scale.units).map(|(x, unit)| x * unit));
+        refill(&mut self.x, x.iter().zip(&self.leader.scale.units).map(|(x, unit)| x * unit));
         let before = self.interior.state.clone();
         let found = self.interior.centre(&self.x, self.mu, ITERATIONS)? && self.differentiate()?;
         if !found {
@@ -96,30 +73,28 @@ impl<'a> Smooth<'a> {
         Ok(found)
     }
 
-    /// Finds the value and the gradient, and says whether they are finite.
-    fn differentiate(&mut self) -> Outcome<bool> {
-        let (model, meter, factors) =
-            (self.interior.system.model, self.interior.system.meter, &self.scale.upper);
-        let (nx, ny) = (model.nx, model.ny);
-        meter.charge(|counts| &mut counts.upper)?;
-        let w = &self.interior.state.w[..ny + model.prices(Level::Upper)];
-        refill(
-            &mut self.outputs,
-            self.upper
-                .record(&self.x, w, Wrt::Both)?
-                .iter()
-                .zip(factors)
-                .map(|(v, factor)| v * factor),
-        );
-        self.value = self.constraints.value(&self.outputs, self.beta);
-        let weights: Vec<f64> = [1.0]
-            .iter()
-            .chain(&self.constraints.updated)
-            .zip(factors)
-            .map(|(w, factor)| w * factor)
-            .collect();
-        meter.add_work(2 * self.upper.work());
-        let (by_x, by_w) = self.upper.gradient(&weights).split_at(nx);
+    /// Lets the private entries of x follow another answer `w`.
+    pub fn settle(&mut self, w: &[f64]) -> Outcome<()> {
+        let private = self.private.as_mut();
+        private.map_or(Ok(()), |private| private.settle(&mut self.leader, &mut self.x, w))
+    }
+
+    /// Records the follower at the present point again, after a Hessian has moved its tape.
+    pub fn return_tape(&mut self) -> Outcome<bool> {
+        let Interior { system, state, plan, .. } = &mut self.interior;
+        Ok(plan.affine || system.evaluate(&self.x, state)?)
+    }
+
+    /// Finds the value and the gradient where the follower is, and says whether they are finite.
+    pub fn differentiate(&mut self) -> Outcome<bool> {
+        let (model, meter, w) = (self.leader.model, self.leader.meter, &self.interior.state.w);
+        let (nx, ny, units) = (model.nx, model.ny, &self.leader.scale.units);
+        if let Some(private) = &mut self.private {
+            private.settle(&mut self.leader, &mut self.x, w)?;
+        }
+        let gradient;
+        (self.value, gradient) = self.leader.evaluate(&self.x, w)?;
+        let (by_x, by_w) = gradient.split_at(nx);
         self.noise = 1e2
             * f64::EPSILON
             * (self.value.abs() + by_w.iter().zip(w).map(|(g, w)| (g * w).abs()).sum::<f64>());
@@ -133,17 +108,17 @@ impl<'a> Smooth<'a> {
         self.value += dot(&self.adjoint, self.interior.remainder(self.mu));
 
         meter.charge(|counts| &mut counts.hessian_products)?;
-        let (along_y, along_rows) = self.adjoint.split_at(ny);
+        let (along_y, along_rows) = self.adjoint[..ny + model.lower.count()].split_at(ny);
         let direction = [&vec![0.0; nx], along_y].concat();
         let shift: Vec<f64> = [0.0].iter().chain(along_rows).map(|u| -u).collect();
         let pulled = self.interior.system.evaluator.curvature(&direction, &shift, &mut [])?;
-        refill(
+        refill(&mut self.gradient, by_x.iter().zip(pulled).map(|(own, pulled)| own - pulled));
+        self.interior.system.corners.pull(
+            &self.interior.state.w,
+            &self.adjoint,
             &mut self.gradient,
-            by_x.iter()
-                .zip(pulled)
-                .zip(&self.scale.units)
-                .map(|((own, pulled), unit)| (own - pulled) * unit),
         );
+        self.gradient.iter_mut().zip(units).for_each(|(g, unit)| *g *= unit);
         Ok(self.value.is_finite() && max_abs(&self.gradient).is_finite())
     }
 
@@ -155,13 +130,15 @@ impl<'a> Smooth<'a> {
 
     /// The last point with this `w`, scaled.
     pub fn iterate(&self, w: &[f64]) -> Iterate {
-        let (scale, adjoint) =
-            (self.scale, self.adjoint.iter().map(|u| u / self.scale.upper[0]).collect());
+        let (scale, len) = (self.leader.scale, self.interior.system.corners.first);
+        let (w, adjoint) =
+            (&w[..len], self.adjoint[..len].iter().map(|u| u / scale.upper[0]).collect());
         // The barrier is to the follower's objective what `1 / ρ` is in the other forms.
         let penalty = self.interior.units.value / self.mu * scale.lower[0] / scale.upper[0];
         let duals = Duals { constraints: Vec::new(), adjoint, penalty };
         let mut iterate = scale.scaled(&Iterate { v: [&self.x, w].concat(), duals });
-        iterate.duals.constraints.clone_from(&self.constraints.updated);
+        iterate.duals.constraints.clone_from(&self.leader.constraints.updated);
+
         iterate
     }
 }

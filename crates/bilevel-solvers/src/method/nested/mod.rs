@@ -3,16 +3,18 @@
 //! Each stage asks for a smaller slope, smooths the follower's kinks over a shorter distance, and
 //! updates the multipliers of the leader's constraints.
 
+mod rough;
 mod value;
 
 use crate::certificate::Tolerance;
 use crate::follower::{FENCE, Follower, MAX_BETA, NEARLY_MET};
-use crate::method::track::{Finish, Track};
+use crate::method::track::{FAIR, Finish, Track};
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::{Ending, Goal, Minimiser, Objective};
 use crate::numerics::vector::max_abs;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
+pub(crate) use rough::MANY;
 use value::{FIRST_LEVEL, Penalty};
 
 /// The factor on the slope from one stage to the next.
@@ -27,6 +29,12 @@ pub(crate) fn solve(
     track: &mut Track,
 ) -> Outcome<Finish> {
     let (model, meter, domain) = (oracle.model, oracle.meter, oracle.x.clone());
+    if model.upper.count() == 0 {
+        track.fair = FAIR;
+    }
+    if track.leash.is_none() && rough::suits(oracle) {
+        rough::descend(oracle, follower, iterate, track)?;
+    }
     let mut penalty = Penalty::new(oracle, follower, iterate, track);
     let mut x = iterate.v[..model.nx].to_vec();
     if penalty.evaluate(&x, &mut vec![0.0; x.len()])?.is_nan() {

@@ -15,8 +15,9 @@ use crate::certificate::Tolerance;
 use crate::follower::{Follower, HORIZON, Response};
 use crate::method::track::Track;
 use crate::numerics::budget::Outcome;
+use crate::numerics::convex::{Curved, Hessian};
 use crate::numerics::minimise::{Ending, Goal, Objective, Point};
-use crate::numerics::vector::{add_scaled, dot, max_abs, refill};
+use crate::numerics::vector::{add_scaled, distance, dot, max_abs, refill};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
 use crate::scaled::rows::{Augmented, violation};
@@ -33,18 +34,20 @@ struct Quadratic<'f, 'a> {
     lower: &'f mut Function<'a>,
     z: &'f [f64],
     linear: &'f [f64],
+    /// At the last point.
+    value: f64,
 }
 
 impl Objective for Quadratic<'_, '_> {
     fn evaluate(&mut self, y: &[f64], gradient: &mut [f64]) -> Outcome<f64> {
         gradient.iter_mut().zip(y.iter().zip(self.z)).for_each(|(step, (y, z))| *step = y - z);
         let bent = self.lower.curvature(gradient, &[])?;
-        let value = dot(gradient, self.linear) + 0.5 * dot(gradient, bent);
+        self.value = dot(gradient, self.linear) + 0.5 * dot(gradient, bent);
         gradient
             .iter_mut()
             .zip(self.linear.iter().zip(bent))
             .for_each(|(g, (linear, bent))| *g = linear + bent);
-        Ok(value)
+        Ok(self.value)
     }
 
     fn stiffness(&self) -> Option<&[f64]> {
@@ -57,6 +60,12 @@ impl Objective for Quadratic<'_, '_> {
 
     fn columns_per_evaluation(&self) -> usize {
         COLUMNS_PER_EVALUATION
+    }
+}
+
+impl Curved for Quadratic<'_, '_> {
+    fn hessian(&mut self) -> &mut dyn Hessian {
+        self.lower
     }
 }
 
@@ -81,6 +90,8 @@ pub(crate) struct Penalty<'o, 'a, 't> {
     /// `h(y) - h(z)` for each group, times ρ.
     amounts: Vec<f64>,
     noise: f64,
+    /// The model leaves out terms as large as its own gain.
+    doubt: f64,
     /// The residual of the last outer iterate, for reports.
     pub stationarity: f64,
     buffers: [Vec<f64>; 3],
@@ -91,6 +102,7 @@ impl Objective for Penalty<'_, '_, '_> {
         let (oracle, Iterate { v, duals }, [y, linear, miss]) =
             (&mut *self.oracle, &mut self.iterate, &mut self.buffers);
         let (nx, t) = (x.len(), duals.penalty.recip());
+        let moved = distance(x, v);
         v[..nx].copy_from_slice(x);
         let z = &mut v[nx..];
         refill(y, z.iter().copied());
@@ -115,12 +127,15 @@ impl Objective for Penalty<'_, '_, '_> {
         refill(linear, y.iter().zip(&*miss).map(|(end, start)| end - start));
         refill(miss, slope.iter().zip(&*linear).map(|(g, exact)| g - exact));
         let mut value = self.constraints.value(oracle.upper.record(x, z, Wrt::Both)?, self.beta);
-        let own = oracle.upper.differentiate(1.0, &self.constraints.updated);
+        oracle.upper.focus(self.follower.minimiser.members());
+        oracle.upper.differentiate(1.0, &self.constraints.updated);
+        oracle.upper.focus(None);
+        let own = &oracle.upper.gradient;
         gradient.copy_from_slice(&own[..nx]);
         add_scaled(linear, t, &own[nx..]);
 
         refill(y, z.iter().zip(&duals.adjoint).map(|(z, u)| z - t * u));
-        let mut model = Quadratic { lower: &mut oracle.lower, z, linear };
+        let mut model = Quadratic { lower: &mut oracle.lower, z, linear, value: 0.0 };
         let goal = Goal {
             tolerance: (t * U_SHARE * accuracy).max(1e-15),
             iterations: 1000 + 10 * z.len().min(2000),
@@ -129,26 +144,28 @@ impl Objective for Penalty<'_, '_, '_> {
         let inner = &mut self.follower.minimiser;
         if !value.is_finite()
             || matches!(
-                inner.minimise(&mut model, &oracle.y, y, goal, oracle.meter)?,
+                inner.minimise_nearby(&mut model, &oracle.y, y, goal, oracle.meter)?,
                 Ending::Diverged | Ending::Undefined
             )
         {
             return Ok(f64::NAN);
         }
+        let smooth = model.value;
         refill(&mut duals.adjoint, z.iter().zip(&*y).map(|(z, y)| (z - y) / t));
         duals.constraints.copy_from_slice(&self.constraints.updated);
         oracle.y.rises(z, y, t, &mut self.amounts);
         // The second term is the first-order effect of what z still misses.
-        let terms = oracle.y.value(z);
-        let gain = if self.kinked { (inner.point.value - terms) / t } else { 0.0 };
+        let gain =
+            if self.kinked { smooth / t + oracle.y.weighted_sum(&self.amounts) } else { 0.0 };
+        // Corners rise entry by entry, so only a few of their roundings remain.
+        let terms = oracle.y.value(z) * if oracle.y.has_corners() { 1e-3 } else { 1.0 };
         value += gain - dot(&duals.adjoint, miss);
+        self.doubt = 0.3 * gain.abs().min(1e-2);
         self.noise = 1e-15 * terms.abs() / t
             + 0.1 * max_abs(&duals.adjoint) * residual
-            + 0.3 * gain.abs().min(1e-2);
+            + self.doubt * moved.min(1.0);
 
-        oracle.lower.record(x, z, Wrt::Both)?;
-        oracle.lower.differentiate(1.0, &[]);
-        add_scaled(gradient, -1.0, &oracle.lower.curvature(&duals.adjoint, &[])?[..nx]);
+        add_scaled(gradient, -1.0, oracle.pull(x, z, &duals.adjoint)?);
         oracle.add_weight_gradient(&self.amounts, gradient);
 
         self.stationarity = oracle.x.residual(x, gradient, y);
@@ -166,6 +183,10 @@ impl Objective for Penalty<'_, '_, '_> {
 
     fn noise(&self) -> f64 {
         self.noise
+    }
+
+    fn doubt(&self) -> f64 {
+        self.doubt
     }
 }
 
@@ -188,6 +209,7 @@ impl<'o, 'a, 't> Penalty<'o, 'a, 't> {
             feasibility: 1.0,
             amounts: Vec::new(),
             noise: 0.0,
+            doubt: 0.0,
             stationarity: f64::INFINITY,
             buffers: Default::default(),
             oracle,

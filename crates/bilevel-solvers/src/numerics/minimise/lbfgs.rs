@@ -22,7 +22,7 @@ struct Pair {
     coefficient: f64,
 }
 
-pub(super) struct Lbfgs {
+pub(crate) struct Lbfgs {
     /// Oldest first. Those from `len` on only hold memory.
     pairs: Vec<Pair>,
     len: usize,

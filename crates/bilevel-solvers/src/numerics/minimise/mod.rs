@@ -6,7 +6,7 @@
 
 mod direction;
 mod face;
-mod lbfgs;
+pub(super) mod lbfgs;
 mod restriction;
 mod search;
 
@@ -50,6 +50,11 @@ pub(crate) trait Objective {
 
     /// The error of the last value, beyond its own rounding.
     fn noise(&self) -> f64 {
+        0.0
+    }
+
+    /// By how much that value may exceed a nearby one although the slopes say that it is lower.
+    fn doubt(&self) -> f64 {
         0.0
     }
 }

@@ -13,6 +13,8 @@ const FLATTEN: f64 = 0.9;
 /// A curved term's prox shortens steps unevenly, which would spoil a factorised one. Such a path
 /// takes only this share of the prox's step.
 const GENTLE: f64 = 1e-4;
+/// Where only this share of the slope is left, it outweighs a value that is in doubt.
+const FLAT: f64 = 0.1;
 const MAX_TRIALS: usize = 30;
 /// Trials spent on the slope condition once both a short and a long step are known.
 const MAX_REFINEMENTS: usize = 3;
@@ -106,8 +108,9 @@ impl Minimiser {
             .map(|(&i, input)| (input - trial.v[i]) / step * moved[i]);
         let after = dot(&trial.gradient, moved) + terms.sum::<f64>();
         let mut rise = trial.value - point.value;
-        if rise.abs() <= point.noise.max(trial.noise) {
-            // The values differ by rounding alone, so the slopes must tell.
+        let flat = after.abs() < FLAT * before.abs() && (0.0..objective.doubt()).contains(&rise);
+        if flat || rise.abs() <= point.noise.max(trial.noise) {
+            // The values differ by their errors alone, so the slopes must tell.
             rise = 0.5 * (before + after);
         }
         let inside = trial

@@ -2,7 +2,8 @@
 //! each constraint. They are seen through the sizes of their terms, so nothing cancels.
 
 use crate::numerics::budget::Outcome;
-use crate::scaled::oracle::{Function, Terms};
+use crate::numerics::convex::Hessian;
+use crate::scaled::oracle::{COSTLY, Function, Terms};
 use bilevel_core::internal::Wrt;
 
 /// One level's equations at a point: the objective's slope in each variable, then the constraints.
@@ -12,6 +13,7 @@ pub(super) struct Equations<'f, 'a> {
     pub first: usize,
     /// Each equation's size at the point itself.
     pub values: Vec<f64>,
+    pub costly: bool,
 }
 
 impl<'f, 'a> Equations<'f, 'a> {
@@ -21,11 +23,12 @@ impl<'f, 'a> Equations<'f, 'a> {
         first: usize,
     ) -> Outcome<Self> {
         let rows = function.record(x, y, Wrt::Both)?[1..].to_vec();
+        let costly = function.product_work().is_some_and(|work| work > COSTLY);
         let mut terms = function.terms();
         let mut values = terms.gradient(&[]);
         values[..first].fill(0.0);
         values.extend(rows.iter().map(|row| row.abs()));
-        Ok(Self { terms, first, values })
+        Ok(Self { terms, first, values, costly })
     }
 
     /// How much each equation changes as every variable moves by its length.

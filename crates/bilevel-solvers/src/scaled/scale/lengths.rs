@@ -27,6 +27,8 @@ pub(crate) const WIDE: f64 = 100.0;
 const RESOLVED: f64 = 2e-5;
 /// Each level's equations vote in this many groups, at one sweep each.
 const GROUPS: usize = 6;
+/// Costly sweeps get the fewest groups whose median ignores a stray row, and one if there is no row.
+const FEWER: usize = 3;
 /// The most passes of any kind. Each carries a length across one equation, or mends a factor of
 /// up to `LEAP` in it.
 const PASSES: usize = 8;
@@ -144,8 +146,9 @@ impl<'p> Lengths<'p> {
         let (n, mut ballot, mut votes) = (self.point.len(), Vec::new(), Vec::<Vec<f32>>::new());
         for level in levels {
             let sizes = level.sizes(&self.lengths)?;
-            for group in 0..GROUPS.min(sizes.len()) {
-                let own = |(k, &size): (usize, &f64)| if k % GROUPS == group { size } else { 0.0 };
+            let groups = if level.costly { FEWER.min(1 + sizes.len() - n) } else { GROUPS };
+            for group in 0..groups.min(sizes.len()) {
+                let own = |(k, &size): (usize, &f64)| if k % groups == group { size } else { 0.0 };
                 let rates = level.rates(n, sizes.iter().enumerate().map(own))?;
                 votes.push(rates.iter().map(|rate| rate.recip() as f32).collect());
             }

@@ -4,10 +4,13 @@
 //! rows need no care. Short columns that H does not couple are eliminated here, which spares the
 //! factorisation thousands of tiny steps. Long columns and rows stay, and the ordering puts them last.
 
+mod panel;
+
 use super::columns::Columns;
 use super::ldl::{Analysis, Factor};
 use bilevel_core::internal::Entry;
 use faer::MatMut;
+use panel::Panel;
 use std::sync::Arc;
 
 /// The most entries in a column that is eliminated first. It adds half their square to the matrix.
@@ -22,6 +25,8 @@ pub(crate) struct Blocks {
     pub rows: usize,
     pub half: Vec<Entry>,
     pub jacobian: Vec<Entry>,
+    /// Whether J is as it was at the last factorisation, if there was one.
+    pub settled: bool,
 }
 
 impl Blocks {
@@ -33,8 +38,11 @@ impl Blocks {
 /// All that depends on the places of the entries alone.
 pub(crate) struct Layout {
     blocks: Blocks,
+    /// The entries of the panels follow its own values.
     jacobian: Columns,
     jacobian_positions: Vec<u32>,
+    /// With the place of their first column in `lower`.
+    panels: Vec<(Panel, usize)>,
     /// The columns that are eliminated first, and the others, which follow the rows in `lower`.
     short: Vec<usize>,
     kept: Vec<usize>,
@@ -49,15 +57,27 @@ impl Layout {
     pub fn new(blocks: &Blocks) -> Option<Arc<Self>> {
         let (n, m) = (blocks.columns, blocks.rows);
         let places: Vec<_> = blocks.places().skip(blocks.half.len()).collect();
-        let (jacobian, jacobian_positions) = Columns::pattern(m, n, &places);
+        let (mut jacobian, mut jacobian_positions) = Columns::pattern(m, n, &places);
         let couplings = || blocks.half.iter().filter(|(i, j, _)| i != j);
         let mut coupled = vec![false; n];
         couplings()
             .for_each(|&(i, j, _)| (coupled[i as usize], coupled[j as usize]) = (true, true));
+        // Where the rows outnumber the columns that join them, as edges do pixels, rows go first.
+        let joining = (0..n).filter(|&j| jacobian.span(j).len() > 1).count();
+        let most = if 3 * joining < 2 * m { 1 } else { SHORT };
         let (short, kept): (Vec<_>, Vec<_>) =
-            (0..n).partition(|&j| !coupled[j] && jacobian.span(j).len() <= SHORT);
+            (0..n).partition(|&j| !coupled[j] && jacobian.span(j).len() <= most);
         let mut index = vec![0; n];
         kept.iter().zip(m as u32..).for_each(|(&j, k)| index[j] = k);
+
+        let mut panels = Panel::find(&jacobian, &Vec::from_iter(index.iter().map(|&k| k > 0)));
+        if !panels.is_empty() {
+            (jacobian, jacobian_positions) = Self::without((m, n), &places, &mut panels);
+        }
+        let panels = Vec::from_iter(panels.into_iter().map(|panel| {
+            let first = index[panel.columns.start] as usize;
+            (panel, first)
+        }));
 
         let mut places = Vec::new();
         for &(i, j, _) in couplings() {
@@ -73,12 +93,17 @@ impl Layout {
             (0..rows.len()).for_each(|a| places.extend(rows[..=a].iter().map(|&b| (rows[a], b))));
         }
         places.extend((0..m as u32).map(|i| (i, i)));
+        for (panel, first) in &panels {
+            let span = *first as u32..(first + panel.columns.len()) as u32;
+            span.clone().for_each(|b| places.extend((b..span.end).map(|a| (a, b))));
+        }
         let (lower, positions) = Columns::pattern(m + kept.len(), m + kept.len(), &places);
         let (analysis, blocks) = (Analysis::new(&lower)?, blocks.clone());
         Some(Arc::new(Self {
             blocks,
             jacobian,
             jacobian_positions,
+            panels,
             short,
             kept,
             lower,
@@ -87,33 +112,66 @@ impl Layout {
         }))
     }
 
+    /// The pattern of the `places` outside the `panels`, and the position of every one.
+    fn without(
+        (m, n): (usize, usize),
+        places: &[(u32, u32)],
+        panels: &mut [Panel],
+    ) -> (Columns, Vec<u32>) {
+        let mut owners = vec![usize::MAX; m];
+        panels.iter().enumerate().for_each(|(k, panel)| owners[panel.rows.clone()].fill(k));
+        let owner = |panels: &[Panel], &(i, j): &(u32, u32)| {
+            Some(owners[i as usize]).filter(|&k| {
+                panels.get(k).is_some_and(|panel| panel.columns.contains(&(j as usize)))
+            })
+        };
+        let outside =
+            Vec::from_iter(places.iter().copied().filter(|place| owner(panels, place).is_none()));
+        let (mut jacobian, positions) = Columns::pattern(m, n, &outside);
+        for panel in &mut *panels {
+            panel.start = jacobian.values.len();
+            jacobian.values.resize(panel.start + panel.len(), 0.0);
+        }
+        let mut positions = positions.into_iter();
+        let position = |place: &(u32, u32)| match owner(panels, place) {
+            Some(k) => Some(panels[k].position(place.0 as usize, place.1 as usize) as u32),
+            None => positions.next(),
+        };
+        (jacobian, places.iter().filter_map(position).collect())
+    }
+
     pub fn fits(&self, blocks: &Blocks) -> bool {
         let sizes = |b: &Blocks| (b.columns, b.rows, b.half.len(), b.jacobian.len());
         let same =
             |a: &[Entry], b: &[Entry]| a.iter().zip(b).all(|(a, b)| (a.0, a.1) == (b.0, b.1));
         sizes(blocks) == sizes(&self.blocks)
             && same(&blocks.half, &self.blocks.half)
-            && same(&blocks.jacobian, &self.blocks.jacobian)
+            && (blocks.settled || same(&blocks.jacobian, &self.blocks.jacobian))
     }
 
     /// The cost of one solve, in the multiply-adds of a dense product, roughly.
     pub fn solve_work(&self) -> usize {
-        4 * self.analysis.entries() + 16 * self.positions.len()
+        4 * self.analysis.entries()
+            + 16 * self.positions.len()
+            + self.panels.iter().map(|(panel, _)| 2 * panel.len()).sum::<usize>()
     }
 
     /// Likewise, of one factorisation.
     pub fn work(&self) -> usize {
-        self.analysis.work as usize + 8 * self.solve_work()
+        let panels = self.panels.iter().map(|(panel, _)| panel.len() * panel.columns.len() / 2);
+        self.analysis.work as usize + panels.sum::<usize>() + 8 * self.solve_work()
     }
 }
 
 /// Vectors hold an entry for each column, and then for each row.
 pub(crate) struct Saddle {
     pub layout: Arc<Layout>,
-    pub jacobian: Columns,
+    jacobian: Columns,
     lower: Columns,
     /// The diagonal of `H + P`, inverted on the short columns.
     pivots: Vec<f64>,
+    /// Minus the inverse of the pivot of each row, which counts on the panels.
+    weights: Vec<f64>,
     factor: Factor,
     reduced: Vec<f64>,
 }
@@ -122,7 +180,15 @@ impl Saddle {
     pub fn new(layout: Arc<Layout>) -> Self {
         let (jacobian, lower, factor) =
             (layout.jacobian.clone(), layout.lower.clone(), Factor::new(&layout.analysis));
-        Self { layout, jacobian, lower, pivots: Vec::new(), factor, reduced: Vec::new() }
+        Self {
+            layout,
+            jacobian,
+            lower,
+            pivots: Vec::new(),
+            weights: Vec::new(),
+            factor,
+            reduced: Vec::new(),
+        }
     }
 
     pub fn is_factorised(&self) -> bool {
@@ -131,9 +197,11 @@ impl Saddle {
 
     /// Factorises the matrix of `blocks`, which must fit the layout, with P and then Q in `diagonal`.
     pub fn factorise(&mut self, blocks: &Blocks, diagonal: &[f64]) -> bool {
-        let Self { layout, jacobian, lower, pivots, .. } = self;
+        let Self { layout, jacobian, lower, pivots, weights, reduced, .. } = self;
         let (p, q) = diagonal.split_at(blocks.columns);
-        jacobian.refill(&blocks.jacobian, &layout.jacobian_positions);
+        if !blocks.settled || pivots.is_empty() {
+            jacobian.refill(&blocks.jacobian, &layout.jacobian_positions);
+        }
         p.clone_into(pivots);
         lower.values.fill(0.0);
         let mut positions = layout.positions.iter().map(|&k| k as usize);
@@ -153,8 +221,15 @@ impl Saddle {
                 values[..=a].iter().for_each(|other| add(-value * pivots[j] * other));
             }
         }
-        for (k, q) in positions.zip(q) {
+        weights.clear();
+        for (q, k) in q[..blocks.rows].iter().zip(&mut positions) {
             lower.values[k] = lower.values[k] * (1.0 + ROUNDING) - q;
+            weights.push(-lower.values[k].recip());
+        }
+        for (panel, _) in &layout.panels {
+            let gram = panel.gram(&jacobian.values, &weights[panel.rows.clone()], reduced);
+            let triangle = (0..gram.ncols()).flat_map(|b| &gram.col_as_slice(b)[b..]);
+            triangle.zip(&mut positions).for_each(|(entry, k)| lower.values[k] += entry);
         }
         self.factor.factorise(&layout.analysis, lower)
     }
@@ -162,7 +237,7 @@ impl Saddle {
     /// Solves in place for `width` right-hand sides, stored row by row.
     #[inline(always)]
     pub fn solve_many(&mut self, right: &mut [f64], width: usize) {
-        let Self { layout, jacobian, pivots, reduced, .. } = self;
+        let Self { layout, jacobian, pivots, weights, reduced, .. } = self;
         let (columns, rows) = right.split_at_mut(pivots.len() * width);
         let span = |i: usize| i * width..(i + 1) * width;
         let subtract = |target: &mut [f64], factor: f64, source: &[f64]| {
@@ -175,10 +250,40 @@ impl Saddle {
             own.iter_mut().for_each(|v| *v *= pivots[j]);
             jacobian.column(j).for_each(|(i, entry)| subtract(&mut reduced[span(i)], entry, own));
         }
+        // The rows of a panel stand alone in the factor. `rows` is free to hold what they pass on.
+        let weigh = |rows: &mut [f64], weights: &[f64]| {
+            rows.chunks_exact_mut(width)
+                .zip(weights)
+                .for_each(|(row, weight)| row.iter_mut().for_each(|v| *v *= -weight));
+        };
+        for (panel, first) in &layout.panels {
+            let own = panel.rows.start * width..panel.rows.end * width;
+            rows[own.clone()].copy_from_slice(&reduced[own.clone()]);
+            weigh(&mut rows[own.clone()], &weights[panel.rows.clone()]);
+            panel::subtract(
+                &mut reduced[first * width..],
+                panel.matrix(&jacobian.values).transpose(),
+                &rows[own],
+                width,
+            );
+        }
         self.factor.solve(
             &layout.analysis,
             MatMut::from_row_major_slice_mut(reduced, layout.lower.height, width),
         );
+        for (panel, first) in &layout.panels {
+            let own = panel.rows.start * width..panel.rows.end * width;
+            let change = &mut rows[own.clone()];
+            change.fill(0.0);
+            panel::subtract(
+                change,
+                panel.matrix(&jacobian.values),
+                &reduced[first * width..],
+                width,
+            );
+            weigh(change, &weights[panel.rows.clone()]);
+            reduced[own].iter_mut().zip(change).for_each(|(v, change)| *v += *change);
+        }
         let (solved, kept) = reduced.split_at(rows.len());
         rows.copy_from_slice(solved);
         layout
@@ -215,6 +320,12 @@ impl Saddle {
         for (j, column) in columns.iter_mut().enumerate() {
             *column -= diagonal[j] * v[j] + self.jacobian.dot(j, &v[n..]);
             self.jacobian.add_to(rows, -v[j], j);
+        }
+        for (panel, _) in &self.layout.panels {
+            let (matrix, (i, j)) =
+                (panel.matrix(&self.jacobian.values), (panel.rows.start, panel.columns.start));
+            panel::subtract(&mut rows[i..], matrix, &v[j..], 1);
+            panel::subtract(&mut columns[j..], matrix.transpose(), &v[n + i..], 1);
         }
         rows.iter_mut()
             .zip(diagonal[n..].iter().zip(&v[n..]))

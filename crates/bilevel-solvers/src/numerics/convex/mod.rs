@@ -1,0 +1,128 @@
+//! Minimising a convex objective of many variables, whose cost lies in matrix products.
+//!
+//! | If the domain has | Method |
+//! |---|---|
+//! | prox terms, and most of the answer is zero | a working set, outside which products are skipped |
+//! | neither terms nor bounds | Newton's method with conjugate gradients |
+//!
+//! The general minimiser takes all else, and takes over for good once these fail.
+
+mod factor;
+mod gram;
+pub(crate) mod newton;
+mod pivot;
+mod working;
+
+use super::budget::{Meter, Outcome};
+use super::domain::Domain;
+use super::minimise::{Ending, Goal, Minimiser, Objective};
+use newton::Newton;
+use working::Working;
+
+/// The variables from which a working set repays its upkeep.
+const WIDE: usize = 50;
+/// Those from which a dense factor costs more than conjugate gradients usually do.
+const LARGE: usize = 500;
+/// A scaled residual below this may be all rounding.
+const ROUNDING: f64 = 1e-11;
+
+/// An objective's second derivatives at the point that it last evaluated.
+pub(crate) trait Hessian {
+    /// The work of a gradient's matrix products, or `None` without exact second derivatives.
+    fn product_work(&self) -> Option<usize>;
+
+    /// Asks only for these sorted entries of all derivatives from now on, or else for all.
+    fn focus(&mut self, entries: Option<&[usize]>);
+
+    fn multiply(&mut self, direction: &[f64]) -> Outcome<&[f64]>;
+
+    /// An estimate of the diagonal.
+    fn diagonal(&mut self, diagonal: &mut Vec<f64>) -> Outcome<()>;
+
+    /// Writes these `rows` of the columns for `variables`.
+    fn block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) -> Outcome<()>;
+}
+
+pub(crate) trait Curved: Objective {
+    fn hessian(&mut self) -> &mut dyn Hessian;
+}
+
+pub(crate) struct Convex {
+    pub general: Minimiser,
+    pub newton: Newton,
+    working: Working,
+    failed: bool,
+    /// [`Domain::residual`] at the last answer.
+    pub residual: f64,
+}
+
+impl Convex {
+    /// With `special` off, it is the general minimiser alone.
+    /// It is `steady` if only the domain's weights change between calls.
+    pub fn new(special: bool, steady: bool) -> Self {
+        let (general, newton, mut working): (_, _, Working) = Default::default();
+        working.steady = steady;
+        Self { general, newton, working, failed: !special, residual: f64::INFINITY }
+    }
+
+    /// The entries outside which the last answer is zero, if it came from a working set.
+    pub fn members(&self) -> Option<&[usize]> {
+        Some(&self.working.members[..]).filter(|members| !members.is_empty())
+    }
+
+    /// As [`Self::minimise`], for an objective so near to the last that no variable need enter.
+    /// Only the gradient on [`Self::members`] counts.
+    pub fn minimise_nearby(
+        &mut self,
+        objective: &mut impl Curved,
+        domain: &Domain,
+        v: &mut [f64],
+        goal: Goal,
+        meter: &Meter,
+    ) -> Outcome<Ending> {
+        self.working.closed = self.members().is_some();
+        let ending = self.minimise(objective, domain, v, goal, meter);
+        self.working.closed = false;
+        ending
+    }
+
+    /// As [`Minimiser::minimise`].
+    pub fn minimise(
+        &mut self,
+        objective: &mut impl Curved,
+        domain: &Domain,
+        v: &mut [f64],
+        goal: Goal,
+        meter: &Meter,
+    ) -> Outcome<Ending> {
+        if !self.failed {
+            let residual = if v.len() >= LARGE && domain.is_free() {
+                self.newton.minimise(objective, v, goal, meter)?.map(|end| end.residual)
+            } else if v.len() >= WIDE && !domain.is_box() {
+                let outcome = self.working.minimise(objective, domain, v, goal, meter);
+                objective.hessian().focus(None);
+                outcome?
+            } else {
+                None
+            };
+            match residual.filter(|&residual| residual <= goal.tolerance.max(ROUNDING)) {
+                Some(residual) => {
+                    self.residual = residual;
+                    let converged = residual <= goal.tolerance;
+                    return Ok(if converged { Ending::Converged } else { Ending::Stuck });
+                }
+                // The usual cause is a Hessian that is singular on the set, which no method mends.
+                None if self.working.closed => return Ok(Ending::Undefined),
+                None => (self.failed, self.working) = (true, Working::default()),
+            }
+        }
+        let ending = self.general.minimise(objective, domain, v, goal, meter);
+        self.residual = self.general.residual;
+        ending
+    }
+}
+
+/// What rounding may add to a scaled `value`.
+fn noise(value: f64) -> f64 {
+    1e-13 * (1.0 + value.abs())
+}

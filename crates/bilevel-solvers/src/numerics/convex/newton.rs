@@ -1,0 +1,177 @@
+//! Newton's method without a factor: conjugate gradients, preconditioned by the diagonal.
+
+use super::{Curved, Hessian, ROUNDING, noise};
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::minimise::Goal;
+use crate::numerics::minimise::lbfgs::Lbfgs;
+use crate::numerics::vector::{add_scaled, dot, max_abs, refill};
+
+/// Several times the steps that a convex objective takes.
+const STEPS: usize = 50;
+/// The halvings of one step.
+const TRIALS: usize = 12;
+/// The most of its residual that a step may leave. It aims lower as the steps come true.
+const FORCING: f64 = 0.1;
+/// The least entry of the diagonal, as a share of the mean. The estimate may even be negative.
+const FLATTEST: f64 = 1e-6;
+/// What the passes over the variables around one product cost, for each variable.
+const ENTRY_WORK: usize = 30;
+
+/// The most directions that are remembered, and the work of a product, for each variable, that
+/// pays for one of them.
+const MEMORY: usize = 60;
+const PAIR_WORK: usize = 50;
+
+/// When conjugate gradients stop.
+#[derive(Clone, Copy)]
+pub(crate) enum Until {
+    /// No entry of the residual exceeds this.
+    Residual(f64),
+    /// An iteration gains under half as much as the mean one, after Nash and Sofer (1990).
+    Slowing,
+}
+
+/// The value and the largest slope at a point.
+#[derive(Clone, Copy)]
+pub(crate) struct Reached {
+    pub value: f64,
+    pub residual: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Newton {
+    /// The last directions with their products. The Hessian changes slowly, so they correct the
+    /// diagonal for later solves, after Morales and Nocedal (2000).
+    memory: Option<Lbfgs>,
+    /// The inverse of the diagonal.
+    lengths: Vec<f64>,
+    pub gradient: Vec<f64>,
+    /// The last solution of Newton's equations.
+    pub step: Vec<f64>,
+    buffers: [Vec<f64>; 3],
+}
+
+impl Newton {
+    /// The end, unless some step failed.
+    pub(super) fn minimise(
+        &mut self,
+        objective: &mut impl Curved,
+        v: &mut [f64],
+        goal: Goal,
+        meter: &Meter,
+    ) -> Outcome<Option<Reached>> {
+        let Some(mut reached) = self.begin(objective, v)? else { return Ok(None) };
+        let mut forcing = FORCING;
+        for _ in 0..STEPS {
+            if reached.residual <= goal.tolerance || max_abs(&*v) > goal.fence {
+                break;
+            }
+            let until = Until::Residual((forcing * reached.residual).max(0.5 * goal.tolerance));
+            let Some(next) = self.advance(objective, v, reached.value, until, meter)? else {
+                return Ok(None);
+            };
+            let ratio = next.residual / std::mem::replace(&mut reached, next).residual;
+            if ratio > 0.5 && reached.residual < ROUNDING {
+                break;
+            }
+            // Eisenstat and Walker's second choice.
+            forcing = (ratio * ratio).min(FORCING);
+        }
+        Ok(Some(reached))
+    }
+
+    /// Evaluates at `v` and takes the diagonal there. It fails without finite second derivatives.
+    pub fn begin(&mut self, objective: &mut impl Curved, v: &[f64]) -> Outcome<Option<Reached>> {
+        let reached = self.evaluate(objective, v)?;
+        objective.hessian().diagonal(&mut self.lengths)?;
+        let least = FLATTEST * self.lengths.iter().map(|d| d.abs()).sum::<f64>() / v.len() as f64;
+        self.lengths.iter_mut().for_each(|d| *d = d.abs().max(least).recip());
+        Ok(reached.filter(|_| least.is_normal() && objective.hessian().product_work().is_some()))
+    }
+
+    fn evaluate(&mut self, objective: &mut impl Curved, v: &[f64]) -> Outcome<Option<Reached>> {
+        self.gradient.resize(v.len(), 0.0);
+        let value = objective.evaluate(v, &mut self.gradient)?;
+        let residual = max_abs(&self.gradient);
+        Ok((value + residual).is_finite().then_some(Reached { value, residual }))
+    }
+
+    /// One step from `v`, which was evaluated last and has this `value`.
+    pub fn advance(
+        &mut self,
+        objective: &mut impl Curved,
+        v: &mut [f64],
+        value: f64,
+        until: Until,
+        meter: &Meter,
+    ) -> Outcome<Option<Reached>> {
+        let downhill = Vec::from_iter(self.gradient.iter().map(|g| -g));
+        if !self.solve(objective.hessian(), &downhill, until, meter)? {
+            return Ok(None);
+        }
+        let (home, gain, mut share) = (v.to_vec(), dot(&downhill, &self.step), 1.0);
+        for _ in 0..TRIALS {
+            add_scaled(v, share, &self.step);
+            let reached = self.evaluate(objective, v)?;
+            if reached.is_some_and(|new| new.value <= value - 1e-4 * share * gain + noise(value)) {
+                return Ok(reached);
+            }
+            v.copy_from_slice(&home);
+            share *= 0.5;
+        }
+        Ok(None)
+    }
+
+    /// Solves `H step = right`. It fails where H does not curve upwards, or is so badly conditioned
+    /// that its columns would have cost less.
+    pub fn solve(
+        &mut self,
+        hessian: &mut dyn Hessian,
+        right: &[f64],
+        until: Until,
+        meter: &Meter,
+    ) -> Outcome<bool> {
+        let Self { memory, lengths, step, buffers: [residual, scaled, direction], .. } = self;
+        let room =
+            (hessian.product_work().unwrap_or(0) / (PAIR_WORK * right.len())).clamp(1, MEMORY);
+        let (memory, mut seen) =
+            (memory.get_or_insert_with(|| Lbfgs::new(room, false)), Vec::new());
+        lengths.resize(right.len(), 1.0);
+        right.clone_into(residual);
+        for vector in [&mut *step, &mut *direction] {
+            refill(vector, std::iter::repeat_n(0.0, right.len()));
+        }
+        let (mut square, mut gained) = (f64::INFINITY, 0.0);
+        for iteration in 1..=(right.len() / 2).max(STEPS) {
+            scaled.clone_from(residual);
+            memory.apply(scaled, |v, _| {
+                v.iter_mut().zip(&*lengths).for_each(|(v, length)| *v *= length)
+            });
+            let before = std::mem::replace(&mut square, dot(residual, scaled));
+            if square == 0.0 {
+                return Ok(true);
+            }
+            direction.iter_mut().zip(&*scaled).for_each(|(d, z)| *d = z + square / before * *d);
+            let product = hessian.multiply(direction)?;
+            let length = square / dot(direction, product);
+            if !(length > 0.0 && length.is_finite()) {
+                break;
+            }
+            if seen.len() < room {
+                seen.push((direction.clone(), product.to_vec()));
+            }
+            add_scaled(step, length, direction);
+            add_scaled(residual, -length, product);
+            meter.add_work(ENTRY_WORK * right.len());
+            gained += length * square;
+            if match until {
+                Until::Residual(enough) => max_abs(&*residual) <= enough,
+                Until::Slowing => 2.0 * iteration as f64 * length * square < gained,
+            } {
+                seen.iter_mut().for_each(|(step, change)| _ = memory.push(step, change));
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

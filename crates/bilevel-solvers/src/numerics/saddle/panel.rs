@@ -1,0 +1,111 @@
+//! Tall dense blocks of the Jacobian, such as the margins of a classifier.
+//!
+//! Their rows are eliminated by one dense product, which leaves a system as large as they are wide.
+
+use crate::numerics::columns::Columns;
+use faer::linalg::matmul::matmul;
+use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
+use std::ops::Range;
+
+/// The least width at which dense kernels pay.
+const WIDE: usize = 8;
+
+pub(super) struct Panel {
+    pub rows: Range<usize>,
+    pub columns: Range<usize>,
+    /// Where its entries start among the Jacobian's values, row by row.
+    pub start: usize,
+}
+
+impl Panel {
+    /// Runs of rows that are at least half full on a range of the `kept` columns, and that no
+    /// other column joins.
+    pub fn find(jacobian: &Columns, kept: &[bool]) -> Vec<Self> {
+        let mut spans = vec![(0..0, 0, true); jacobian.height];
+        for (j, &kept) in kept.iter().enumerate() {
+            let rows = &jacobian.rows[jacobian.span(j)];
+            for &i in rows {
+                let (span, count, alone) = &mut spans[i as usize];
+                *alone &= kept || rows.len() == 1;
+                if kept {
+                    (*span, *count) = (if *count == 0 { j } else { span.start }..j + 1, *count + 1);
+                }
+            }
+        }
+        let mut panels: Vec<Self> = Vec::new();
+        for (i, (span, count, alone)) in spans.into_iter().enumerate().filter(|row| row.1.1 >= WIDE)
+        {
+            let fits = |span: &Range<usize>| alone && span.len() < 2 * count;
+            let union =
+                |last: &Self| last.columns.start.min(span.start)..last.columns.end.max(span.end);
+            match panels.last_mut().filter(|last| last.rows.end == i && fits(&union(last))) {
+                Some(last) => (last.rows.end, last.columns) = (i + 1, union(last)),
+                None if fits(&span) => {
+                    panels.push(Self { rows: i..i + 1, columns: span, start: 0 })
+                }
+                None => {}
+            }
+        }
+        panels.retain(|panel| {
+            panel.rows.len() >= panel.columns.len() && !kept[panel.columns.clone()].contains(&false)
+        });
+        panels
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len() * self.columns.len()
+    }
+
+    /// Where the entry in row `i` and column `j` is among the Jacobian's values.
+    pub fn position(&self, i: usize, j: usize) -> usize {
+        self.start + (i - self.rows.start) * self.columns.len() + j - self.columns.start
+    }
+
+    pub fn matrix<'v>(&self, values: &'v [f64]) -> MatRef<'v, f64> {
+        MatRef::from_row_major_slice(
+            &values[self.start..][..self.len()],
+            self.rows.len(),
+            self.columns.len(),
+        )
+    }
+
+    /// The lower triangle of `Aᵀ diag(weights) A`.
+    pub fn gram(&self, values: &[f64], weights: &[f64], scratch: &mut Vec<f64>) -> Mat<f64> {
+        let (width, matrix) = (self.columns.len(), self.matrix(values));
+        scratch.clear();
+        for (row, weight) in values[self.start..].chunks_exact(width).zip(weights) {
+            scratch.extend(row.iter().map(|entry| entry * weight));
+        }
+        let weighted = MatRef::from_row_major_slice(scratch, weights.len(), width);
+        let (mut gram, full) = (Mat::zeros(width, width), BlockStructure::Rectangular);
+        let lower = BlockStructure::TriangularLower;
+        triangular::matmul(
+            &mut gram,
+            lower,
+            Accum::Replace,
+            matrix.transpose(),
+            full,
+            weighted,
+            full,
+            1.0,
+            Par::Seq,
+        );
+        gram
+    }
+}
+
+/// Subtracts `matrix` times `source` from `target`. Both hold `width` vectors, row by row.
+pub(super) fn subtract(target: &mut [f64], matrix: MatRef<f64>, source: &[f64], width: usize) {
+    let (target, source) =
+        (&mut target[..matrix.nrows() * width], &source[..matrix.ncols() * width]);
+    let target = MatMut::from_row_major_slice_mut(target, matrix.nrows(), width);
+    matmul(
+        target,
+        Accum::Add,
+        matrix,
+        MatRef::from_row_major_slice(source, matrix.ncols(), width),
+        -1.0,
+        Par::Seq,
+    );
+}
