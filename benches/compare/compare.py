@@ -12,13 +12,20 @@ from pathlib import Path
 
 import files
 import generated
+import learning
 import linear
 import markets
 import roads
 
 GENERATED = {
     table.__name__: table
-    for table in (generated.families, generated.tuning, generated.growth, generated.threads)
+    for table in (
+        generated.families,
+        generated.tuning,
+        learning.learning,
+        generated.growth,
+        generated.threads,
+    )
 }
 PUBLISHED = {"roads": roads, "markets": markets, "linear": linear}
 

@@ -7,12 +7,14 @@
 #[allow(dead_code)]
 mod families;
 mod folder;
+mod learning;
 mod program;
 mod roads;
 
 use bilevel::prelude::*;
 use families::{Family, Instance};
 use folder::Folder;
+use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
@@ -93,6 +95,14 @@ fn main() -> Fallible<()> {
     if let Ok(seconds) = folder.vector("time_limit") {
         solver = solver.time_limit(Duration::try_from_secs_f64(seconds[0])?);
     }
+    if let Ok(goal) = folder.vector("goal") {
+        solver = solver.observer(move |at, _, _| {
+            match at.objective <= goal[0] && at.infeasibility <= 1e-4 {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            }
+        });
+    }
     let report = |status: Status, time: Duration, objective, [x, y, multipliers]: [&[f64]; 3]| {
         println!("{status:?}");
         folder
@@ -105,7 +115,7 @@ fn main() -> Fallible<()> {
     let published = match task.as_str() {
         "tolls" | "widening" => Some(roads::problem(&folder, task == "widening")?),
         "program" => Some(program::problem(&folder)?),
-        _ => None,
+        _ => learning::problem(task, &folder).transpose()?,
     };
     let found = match (published, folder.vector("respond_to")) {
         (Some(problem), Ok(x)) => {
