@@ -16,7 +16,7 @@ use crate::follower::{Follower, Response, multipliers};
 use crate::method::plateau;
 use crate::method::track::{Leash, NEARLY_FEASIBLE, Ranked, Track};
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
-use crate::numerics::vector::max_abs;
+use crate::numerics::vector::{STEEP, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::rows::violation;
 use crate::scaled::scale::{NUDGE, Scale, inwards};
@@ -32,8 +32,12 @@ const HOME: f64 = 0.25 * NUDGE;
 /// One that gets further than any nudge is on its way down, and may go on.
 const AWAY: f64 = 1.5 * NUDGE;
 /// How far values are compared along a flat direction, while they do not rise. A square shows at
-/// the first, a fourth power at the second, and what a large constant hides at the others.
-const REACHES: [f64; 6] = [0.1, 0.5, 3.0, 20.0, 150.0, 1e3];
+/// the first, a fourth power at the second, and what a large constant or a short unit hides at
+/// the others.
+const REACHES: [f64; 8] = [0.1, 0.5, 3.0, 20.0, 150.0, 1e3, 2e4, 4e5];
+/// A scaled slope of the leader's own that no reaction of the follower makes up for. Stepping
+/// against it would drown all else.
+const WALL: f64 = STEEP * STEEP;
 /// The penalties that are tried in turn from a point that seems lower.
 const FIRMER: [f64; 2] = [1e3, 1e6];
 
@@ -71,12 +75,19 @@ impl Lookout<'_> {
             if cheap && cost.1 <= CHEAP_WORK { 2 } else { u64::from(cost.1 <= WORK || !explored) };
         let oracle = &mut self.context.oracle(scale, self.meter);
         // A small problem looks further, and a follower without curvature can feign any pressure.
-        let pressed = if self.context.shape.plain && !cheap {
+        let mut pressed = if self.context.shape.plain && !cheap {
             let home = scale.scaled(&home.iterate);
             certificate::residuals(oracle, &home, self.context.tolerance)?.pressed
         } else {
             vec![false; point.len()]
         };
+        let scaled = scale.scaled(&home.iterate).v;
+        let (x, w) = scaled.split_at(model.nx);
+        oracle.record_upper(x, w, Wrt::Both)?;
+        for (i, slope) in oracle.upper.differentiate(1.0, &[])[..model.nx].iter().enumerate() {
+            let limit = if *slope > 0.0 { model.x.low[i] } else { model.x.high[i] };
+            pressed[i] |= slope.abs() > WALL && ((point[i] - limit) / scale.units[i]).abs() < HOME;
+        }
         // A large follower who is solved for at each x would only have to undo a dense y.
         let sparse = matches!(self.context.form, Form::Nested) && !is_tiny(model);
         let nudged =
@@ -212,18 +223,21 @@ impl Lookout<'_> {
     /// The `moves` that have not come back are flat or curve downwards. This goes further along them,
     /// until values differ.
     fn further(&self, moves: &[f64], evaluations: u64) -> Outcome<Ranked> {
-        let Home { point: home, scale, cost, .. } = self.home;
+        let Home { point: home, scale, .. } = self.home;
         // y follows x, unless x has come back.
         let (nx, mut point) = (self.context.model.nx, home.clone());
         let way = Some(max_abs(&moves[..nx])).filter(|&way| way > HOME).unwrap_or(max_abs(moves));
-        // Heavy terms make wide plateaus.
-        let far = cost.1 <= WORK || self.context.model.is_weighted();
-        for reach in &REACHES[..if far { REACHES.len() } else { 2 }] {
+        let mut last = Vec::new();
+        for reach in REACHES {
             point = Ranked { objective: f64::NAN, ..home.clone() };
             for ((v, moved), unit) in point.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
                 *v += if moved.abs() > 0.1 * way { reach * moved / way * unit } else { 0.0 };
             }
             self.context.model.project(&mut point.iterate.v[..moves.len()]);
+            // Bounds may have ended the way.
+            if std::mem::replace(&mut last, point.iterate.v.clone()) == last {
+                break;
+            }
             self.answer(&mut point, evaluations)?;
             let level = point.objective < 2.0 * home.objective - self.goal();
             if self.is_lower(&point) || !level {
