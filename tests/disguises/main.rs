@@ -39,9 +39,9 @@ fn no_claim_is_false_and_nearly_all_converge() {
 #[test]
 fn rare_ways_down_are_found() {
     // A hill under a large constant, wells in a loose box and in unequal units, a follower without curvature, a toll
-    // among thousands of variables, a wedge that needs other multipliers, and a hill
-    // with a short unit.
-    for seed in [350, 899, 2222, 2990, 6299, 10011, 107617] {
+    // among thousands of variables, a wedge that needs other multipliers, a hill with a short unit, and a wedge
+    // and a flat hill among forty other variables.
+    for seed in [350, 899, 2222, 2990, 6299, 10011, 107617, 304233, 313795] {
         assert_eq!(verdict(seed), Verdict::Right);
     }
     // A flat hill beside a steep cost.

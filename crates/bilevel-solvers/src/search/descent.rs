@@ -18,6 +18,7 @@ use crate::method::track::{Leash, NEARLY_FEASIBLE, Ranked, Track};
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
 use crate::numerics::vector::{STEEP, max_abs};
 use crate::scaled::iterate::Iterate;
+use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::violation;
 use crate::scaled::scale::{NUDGE, Scale, inwards};
 use crate::{Descent, Progress, Status};
@@ -37,7 +38,7 @@ const AWAY: f64 = 1.5 * NUDGE;
 const REACHES: [f64; 8] = [0.1, 0.5, 3.0, 20.0, 150.0, 1e3, 2e4, 4e5];
 /// A scaled slope of the leader's own that no reaction of the follower makes up for. Stepping
 /// against it would drown all else.
-const WALL: f64 = STEEP * STEEP;
+const WALL: f64 = STEEP;
 /// The penalties that are tried in turn from a point that seems lower.
 const FIRMER: [f64; 2] = [1e3, 1e6];
 
@@ -71,8 +72,9 @@ impl Lookout<'_> {
         let (model, Home { point: home, scale, cost, explored, .. }) =
             (self.context.model, self.home);
         let (point, cheap) = (home.iterate.point(model), cost.1 <= WORK && is_tiny(model));
-        let pairs =
-            if cheap && cost.1 <= CHEAP_WORK { 2 } else { u64::from(cost.1 <= WORK || !explored) };
+        // The rows of a sparse follower meet in wedges, which one pair may miss.
+        let thorough = (cheap || self.context.shape.plan.is_some()) && cost.1 <= CHEAP_WORK;
+        let pairs = if thorough { 2 } else { u64::from(cost.1 <= WORK || !explored) };
         let oracle = &mut self.context.oracle(scale, self.meter);
         // A small problem looks further, and a follower without curvature can feign any pressure.
         let mut pressed = if self.context.shape.plain && !cheap {
@@ -114,6 +116,9 @@ impl Lookout<'_> {
                 _ => {}
             }
         }
+        if let found @ (Descent::Found, _) = self.leave_bounds(oracle)? {
+            return Ok(found);
+        }
         let mut other = scale.scaled(&home.iterate);
         for multipliers in multipliers::releasing(oracle, &other)? {
             other.v[point.len()..].copy_from_slice(&multipliers);
@@ -130,6 +135,38 @@ impl Lookout<'_> {
             }
         }
         Ok((descent, None))
+    }
+
+    /// Compares values off the bounds of x that nothing presses on. A restart can fall back onto
+    /// those, if the way down is flat at first.
+    fn leave_bounds(&mut self, oracle: &mut Oracle) -> Outcome<Sight> {
+        let (model, Home { point: home, scale, explored, .. }) = (self.context.model, self.home);
+        let side = |(i, &v): (usize, &f64)| {
+            let (low, high) = model.bounds(i);
+            let near =
+                |limit: f64| f64::from(i < model.nx && (v - limit).abs() < HOME * scale.units[i]);
+            near(low) - near(high)
+        };
+        let mut moves = Vec::from_iter(home.iterate.point(model).iter().enumerate().map(side));
+        if !explored && max_abs(&moves) > 0.0 {
+            let found = certificate::residuals(
+                oracle,
+                &scale.scaled(&home.iterate),
+                self.context.tolerance,
+            )?;
+            moves
+                .iter_mut()
+                .zip(found.pressed)
+                .filter(|entry| entry.1)
+                .for_each(|entry| *entry.0 = 0.0);
+            if max_abs(&moves) > 0.0 {
+                let beside = self.further(&moves, 20 * EVALUATIONS)?;
+                if self.is_lower(&beside) {
+                    return self.restart(beside.iterate.point(model).to_vec(), true);
+                }
+            }
+        }
+        Ok((Descent::NoneFound, None))
     }
 
     /// What a point's objective must be below to count as lower.
