@@ -3,7 +3,7 @@
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::convex::Hessian;
-use crate::scaled::oracle::{COSTLY, Function, Terms};
+use crate::scaled::oracle::{Function, Terms};
 use bilevel_core::internal::Wrt;
 
 /// One level's equations at a point: the objective's slope in each variable, then the constraints.
@@ -13,7 +13,8 @@ pub(super) struct Equations<'f, 'a> {
     pub first: usize,
     /// Each equation's size at the point itself.
     pub values: Vec<f64>,
-    pub costly: bool,
+    /// Of the matrix products in one sweep.
+    pub work: usize,
 }
 
 impl<'f, 'a> Equations<'f, 'a> {
@@ -23,12 +24,12 @@ impl<'f, 'a> Equations<'f, 'a> {
         first: usize,
     ) -> Outcome<Self> {
         let rows = function.record(x, y, Wrt::Both)?[1..].to_vec();
-        let costly = function.product_work().is_some_and(|work| work > COSTLY);
+        let work = function.product_work().unwrap_or(0);
         let mut terms = function.terms();
         let mut values = terms.gradient(&[]);
         values[..first].fill(0.0);
         values.extend(rows.iter().map(|row| row.abs()));
-        Ok(Self { terms, first, values, costly })
+        Ok(Self { terms, first, values, work })
     }
 
     /// How much each equation changes as every variable moves by its length.

@@ -8,7 +8,7 @@ use super::equations::Equations;
 use super::inwards;
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{max_abs, median, quantile, refill};
-use crate::scaled::oracle::Oracle;
+use crate::scaled::oracle::{COSTLY, Oracle};
 use bilevel_core::internal::Model;
 
 /// Lengths within this factor of each other count as equal: votes are no more precise than that.
@@ -23,6 +23,8 @@ pub(super) const ROUNDING: f64 = 1e-8;
 const SOLVED: f64 = 1e-7;
 /// A box of more lengths than this only stands in for no bounds.
 pub(crate) const WIDE: f64 = 100.0;
+/// The equations for each variable up to which that holds.
+const CROWD: f64 = 100.0;
 /// Over a smaller share of its own magnitude, a variable's rounding exceeds the default tolerance.
 const RESOLVED: f64 = 2e-5;
 /// Each level's equations vote in this many groups, at one sweep each.
@@ -146,11 +148,13 @@ impl<'p> Lengths<'p> {
         let (n, mut ballot, mut votes) = (self.point.len(), Vec::new(), Vec::<Vec<f32>>::new());
         for level in levels {
             let sizes = level.sizes(&self.lengths)?;
-            let groups = if level.costly { FEWER.min(1 + sizes.len() - n) } else { GROUPS };
+            let groups = if level.work > COSTLY { FEWER.min(1 + sizes.len() - n) } else { GROUPS };
+            // The rates of a group add up in squares.
+            let crowding = (GROUPS as f64 / groups as f64).sqrt();
             for group in 0..groups.min(sizes.len()) {
                 let own = |(k, &size): (usize, &f64)| if k % groups == group { size } else { 0.0 };
                 let rates = level.rates(n, sizes.iter().enumerate().map(own))?;
-                votes.push(rates.iter().map(|rate| rate.recip() as f32).collect());
+                votes.push(rates.iter().map(|rate| (crowding / rate) as f32).collect());
             }
         }
         let count = |i: usize| {
@@ -203,8 +207,11 @@ impl<'p> Lengths<'p> {
     /// lengths that are too short, so the rest are judged again as if the first were crossed.
     fn adopt_boxes(&mut self, levels: &mut [Equations; 2]) -> Outcome<()> {
         let (model, voted) = (self.model, self.lengths.clone());
+        // Votes shrink with the root of the number of equations that each variable meets.
+        let met = levels.iter().map(|level| level.work).sum::<usize>() as f64 / voted.len() as f64;
+        let most = WIDE * (met / CROWD).sqrt().max(1.0);
         let narrow =
-            |(i, length): (usize, &f64)| half(model, i).filter(|&half| half <= WIDE * length);
+            |(i, length): (usize, &f64)| half(model, i).filter(|&half| half <= most * length);
         self.boxes = voted.iter().enumerate().map(narrow).collect();
         let wide = (0..voted.len()).any(|i| self.boxes[i] != half(model, i));
         if wide && self.boxes.iter().any(Option::is_some) {
