@@ -77,19 +77,12 @@ impl Lookout<'_> {
         let pairs = if thorough { 2 } else { u64::from(cost.1 <= WORK || !explored) };
         let oracle = &mut self.context.oracle(scale, self.meter);
         // A small problem looks further, and a follower without curvature can feign any pressure.
-        let mut pressed = if self.context.shape.plain && !cheap {
-            let home = scale.scaled(&home.iterate);
-            certificate::residuals(oracle, &home, self.context.tolerance)?.pressed
+        let scaled = scale.scaled(&home.iterate);
+        let pressed = if self.context.shape.plain && !cheap {
+            certificate::residuals(oracle, &scaled, self.context.tolerance)?.pressed
         } else {
-            vec![false; point.len()]
+            walls(oracle, &scaled)?
         };
-        let scaled = scale.scaled(&home.iterate).v;
-        let (x, w) = scaled.split_at(model.nx);
-        oracle.record_upper(x, w, Wrt::Both)?;
-        for (i, slope) in oracle.upper.differentiate(1.0, &[])[..model.nx].iter().enumerate() {
-            let limit = if *slope > 0.0 { model.x.low[i] } else { model.x.high[i] };
-            pressed[i] |= slope.abs() > WALL && ((point[i] - limit) / scale.units[i]).abs() < HOME;
-        }
         // A large follower who is solved for at each x would only have to undo a dense y.
         let sparse = matches!(self.context.form, Form::Nested) && !is_tiny(model);
         let nudged =
@@ -148,7 +141,8 @@ impl Lookout<'_> {
             near(low) - near(high)
         };
         let mut moves = Vec::from_iter(home.iterate.point(model).iter().enumerate().map(side));
-        if !explored && max_abs(&moves) > 0.0 {
+        // A quadratic has no such way.
+        if !explored && !self.context.shape.plain && max_abs(&moves) > 0.0 {
             let found = certificate::residuals(
                 oracle,
                 &scale.scaled(&home.iterate),
@@ -353,4 +347,16 @@ impl Lookout<'_> {
             _ => self.meter.check(),
         }
     }
+}
+
+/// Which entries of the scaled point lie on a bound against which the leader's own slope is steep.
+fn walls(oracle: &mut Oracle, iterate: &Iterate) -> Outcome<Vec<bool>> {
+    let (x, w) = iterate.v.split_at(oracle.model.nx);
+    oracle.record_upper(x, w, Wrt::Both)?;
+    let slopes = oracle.upper.differentiate(1.0, &[]);
+    let wall = |i: usize| {
+        let limit = if slopes[i] > 0.0 { oracle.x.low[i] } else { oracle.x.high[i] };
+        slopes[i].abs() > WALL && (x[i] - limit).abs() < HOME
+    };
+    Ok((0..x.len() + oracle.model.ny).map(|i| i < x.len() && wall(i)).collect())
 }
