@@ -93,7 +93,7 @@ def growth() -> None:
 
 def threads() -> None:
     heading("Problem", "Starts", "Seconds on one thread", "On two", "Speed-up")
-    for task, n, starts in [("lp", 100, 1), ("vertex", 300, 33), ("qp", 1000, 1), ("qp", 2000, 1)]:
+    for task, n, starts in [("lp", 100, 1), ("vertex", 300, 33)]:
         problem = instance(task, n, 0) | {"starts": np.array([starts])}
         one, two = (min(ours(task, problem, count).seconds for _ in range(2)) for count in (1, 2))
         print(f"| {task} {n} | {starts} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
