@@ -44,6 +44,11 @@ fn rare_ways_down_are_found() {
     for seed in [350, 899, 2222, 2990, 6299, 10011, 107617, 304233, 313795] {
         assert_eq!(verdict(seed), Verdict::Right);
     }
+    // Among forty other variables: wedges on the edge of what the follower can answer, and a kink
+    // whose multiplier is shared by repeated rows.
+    for seed in [314856, 409872, 413661, 418437, 408294] {
+        assert_eq!(verdict(seed), Verdict::Right);
+    }
     // A flat hill beside a steep cost.
     assert_ne!(verdict(109229), Verdict::Wrong);
 }

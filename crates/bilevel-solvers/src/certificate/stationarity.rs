@@ -50,6 +50,22 @@ impl Place {
     }
 }
 
+/// The size up to which the follower's `multipliers` count as zero. Rows that repeat each other
+/// share one multiplier, so together they may pull on no slope by more than the tolerance.
+fn negligible(oracle: &mut Oracle, multipliers: &[f64], sizes: &[f64], limits: Tolerance) -> f64 {
+    let (nx, inequalities) = (oracle.model.nx, oracle.model.lower.inequalities);
+    let small =
+        |(i, &m): (usize, &f64)| if i < inequalities && m <= limits.radius { m } else { 0.0 };
+    let small = Vec::from_iter(multipliers.iter().enumerate().map(small));
+    if max_abs(&small) <= limits.feasibility {
+        return limits.radius;
+    }
+    let pulls = &oracle.lower.differentiate(0.0, &small)[nx..];
+    let excess =
+        max_abs(pulls.iter().zip(sizes).map(|(pull, size)| pull / size)) / limits.stationarity;
+    if excess > 1.0 { max_abs(&small) / excess } else { limits.radius }
+}
+
 /// The relative errors in x and in w, and which variables their player presses against a bound.
 ///
 /// Both levels must be recorded at `iterate`, where the follower's KKT map is `field`, and its
@@ -64,11 +80,13 @@ pub(super) fn measure(
     let (nx, ny, duals, radius) =
         (oracle.model.nx, oracle.model.ny, &iterate.duals, tolerance.radius);
     let ((x, w), domain) = (iterate.v.split_at(nx), oracle.follower_domain());
-    let cornered = oracle.y.has_corners();
+    let (cornered, least) =
+        (oracle.y.has_corners(), negligible(oracle, &w[ny..], sizes, tolerance));
     let place = |i: usize| {
         let corner = if cornered && i < ny { oracle.y.corner(i) } else { Corner::default() };
         let margin = radius * sizes.get(i).unwrap_or(&1.0);
-        Place::of(w[i], -field[i], (domain.low[i], domain.high[i]), corner, (radius, margin))
+        let near = if i < ny { radius } else { least };
+        Place::of(w[i], -field[i], (domain.low[i], domain.high[i]), corner, (near, margin))
     };
     let mut places: Vec<Place> = (0..w.len()).map(place).collect();
     domain.grouped().iter().filter(|_| !cornered).for_each(|&i| places[i] = Place::Free);

@@ -42,7 +42,7 @@ pub(crate) fn releasing(oracle: &mut Oracle, iterate: &Iterate) -> Outcome<Vec<V
     let slack =
         |j: usize| (-open(w[j] - oracle.y.low[j] < ZERO), open(oracle.y.high[j] - w[j] < ZERO));
     let bounds: Vec<_> = (0..m).map(row).chain((0..ny).map(slack)).collect();
-    if bounds.iter().filter(|(low, high)| low < high).count() <= ny {
+    if bounds[..m].iter().all(|(low, high)| low == high) {
         return Ok(Vec::new());
     }
     let slacks = (0..ny).map(|j| (-field[j]).clamp(bounds[m + j].0, bounds[m + j].1));

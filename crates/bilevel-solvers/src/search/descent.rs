@@ -169,6 +169,11 @@ impl Lookout<'_> {
         point.objective - self.context.resolution(scale, point.objective)
     }
 
+    /// What it must reach to count as higher.
+    fn ceiling(&self) -> f64 {
+        2.0 * self.home.point.objective - self.goal()
+    }
+
     /// Whether a point that has not converged is lower all the same.
     fn is_lower(&self, point: &Ranked) -> bool {
         // A follower can be off by a root of its residual, which may flatter the leader.
@@ -214,7 +219,7 @@ impl Lookout<'_> {
         if careful || line {
             self.answer(&mut beside, if line { 20 * evaluations } else { evaluations })?;
         }
-        let enough = if careful { self.goal() } else { 2.0 * home.objective - self.goal() };
+        let enough = if careful { self.goal() } else { self.ceiling() };
         if cost.1 > WORK && beside.objective >= enough {
             return Ok((Descent::NoneFound, None));
         }
@@ -260,17 +265,18 @@ impl Lookout<'_> {
         let way = Some(max_abs(&moves[..nx])).filter(|&way| way > HOME).unwrap_or(max_abs(moves));
         let mut last = Vec::new();
         for reach in REACHES {
-            point = Ranked { objective: f64::NAN, ..home.clone() };
-            for ((v, moved), unit) in point.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
+            let mut next = Ranked { objective: f64::NAN, ..home.clone() };
+            for ((v, moved), unit) in next.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
                 *v += if moved.abs() > 0.1 * way { reach * moved / way * unit } else { 0.0 };
             }
-            self.context.model.project(&mut point.iterate.v[..moves.len()]);
+            self.context.model.project(&mut next.iterate.v[..moves.len()]);
             // Bounds may have ended the way.
-            if std::mem::replace(&mut last, point.iterate.v.clone()) == last {
+            if std::mem::replace(&mut last, next.iterate.v.clone()) == last {
                 break;
             }
+            point = next;
             self.answer(&mut point, evaluations)?;
-            let level = point.objective < 2.0 * home.objective - self.goal();
+            let level = point.objective < self.ceiling();
             if self.is_lower(&point) || !level {
                 break;
             }
@@ -327,7 +333,10 @@ impl Lookout<'_> {
         let mut track = Track::new(self.context.watch, self.home.start, self.meter.evaluations());
         track.leash = leash;
         let meter = self.meter.share(1).capped(evaluations);
-        let mut run = self.context.run(start, self.home.scale, track, &meter)?;
+        // A form that solves the follower's problem would forget the multipliers that it is given.
+        let form = if path.respond { self.context.form } else { &Form::Tangent };
+        let mut run =
+            Context { form, ..self.context.clone() }.run(start, self.home.scale, track, &meter)?;
         self.meter.absorb(run.evaluations, run.work);
         self.history.append(&mut run.history);
         let heeded = self.heed(run.status);

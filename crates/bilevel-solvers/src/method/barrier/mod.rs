@@ -23,7 +23,7 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::violation;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::Threads;
+use bilevel_core::internal::{Threads, Wrt};
 use newton::Newton;
 use private::Private;
 use smooth::Smooth;
@@ -46,6 +46,9 @@ const ROUNDS: usize = 12;
 /// With private entries, each row of the leader is a kink in the others. Its weight keeps that as
 /// wide as the follower's kinks, and its drift may be this many such widths.
 const KINK: f64 = 3.0;
+/// A scaled pull of the follower's rows on x that no finite multipliers explain: it lies halfway
+/// between an ordinary one and that of a slack as small as rounding.
+const DIVERGED: f64 = 1e7;
 
 struct Stages<'o, 'a, 't> {
     oracle: &'o mut Oracle<'a>,
@@ -122,6 +125,9 @@ impl Stages<'_, '_, '_> {
             if ending == Ending::Diverged {
                 let met = self.smooth.leader.drift() <= NEARLY_MET;
                 return Ok(if met { Finish::Escaped } else { Finish::Stalled });
+            } else if self.is_walled_in(iterate)? {
+                iterate.v[self.x.len() + self.oracle.model.ny..].fill(0.0);
+                return Ok(Finish::Stalled);
             } else if self.share < SETTLED && self.concludes(iterate)? {
                 if let Some(newton) = &mut self.newton {
                     let (smooth, slope) = (&mut self.smooth, self.tolerance.stationarity);
@@ -198,6 +204,18 @@ impl Stages<'_, '_, '_> {
             smooth.differentiate()?;
         }
         Ok(Ending::Stuck)
+    }
+
+    /// Whether x has run into the edge of those that the follower can answer. Its multipliers
+    /// diverge there, which makes any point look stationary, and no step here can slide along it.
+    fn is_walled_in(&mut self, iterate: &Iterate) -> Outcome<bool> {
+        let (x, w) = iterate.v.split_at(self.x.len());
+        let (y, multipliers) = w.split_at(self.oracle.model.ny);
+        if max_abs(multipliers) <= DIVERGED {
+            return Ok(false);
+        }
+        self.oracle.lower.record(x, y, Wrt::Both)?;
+        Ok(max_abs(&self.oracle.lower.differentiate(0.0, multipliers)[..x.len()]) > DIVERGED)
     }
 
     /// The residuals at the last x with this `w`, as the certificate will see them.
