@@ -63,6 +63,12 @@ pub enum Error {
     /// Bounds are crossed, NaN, or leave no finite value.
     #[error("`{part}` leaves no value for entry {index}: low is {low} and high is {high}")]
     Bounds { part: Part, index: usize, low: f64, high: f64 },
+    /// `x_integer` names an entry that x does not have.
+    #[error("`x_integer` names entry {index}, but x has only {nx} entries")]
+    WholeIndex { index: usize, nx: usize },
+    /// The bounds of a whole entry hold no whole number.
+    #[error("entry {index} of x must be whole, but no whole number lies between {low} and {high}")]
+    WholeBounds { index: usize, low: f64, high: f64 },
     /// A point that was passed in holds NaN or an infinity.
     #[error("entry {index} of {what} is {value}, but it must be finite")]
     Point { what: &'static str, index: usize, value: f64 },

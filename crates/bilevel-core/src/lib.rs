@@ -3,6 +3,7 @@
 //! Depend on `bilevel`, which re-exports what users need from here.
 
 mod ad;
+mod derived;
 mod error;
 mod evaluator;
 mod magnitudes;
@@ -25,7 +26,7 @@ pub mod internal {
     pub use crate::magnitudes::Magnitudes;
     pub use crate::matrix::inner;
     pub use crate::model::{Level, Model, Rows};
-    pub use crate::problem::pessimistic;
+
     pub use crate::term::Term;
     pub use crate::threads::Threads;
 }

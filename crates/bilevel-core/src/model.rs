@@ -49,7 +49,7 @@ impl Rows {
 /// For each term of a linear map, y goes on with the entries of that image, and the follower's
 /// equalities with rows that tie them to it. Users see neither.
 pub struct Model<'p> {
-    problem: &'p Problem<'p>,
+    pub(crate) problem: &'p Problem<'p>,
     /// The number of the leader's variables.
     pub nx: usize,
     /// The number of the follower's variables.
@@ -60,6 +60,8 @@ pub struct Model<'p> {
     pub x: Term<'p>,
     /// The follower's bounds and prox term.
     pub y: Term<'p>,
+    /// The entries of x that must be whole, in order. Their bounds are whole too.
+    pub whole: Vec<usize>,
     /// The leader's constraints.
     pub upper: Rows,
     /// The follower's constraints.
@@ -77,11 +79,16 @@ impl<'p> Model<'p> {
         for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
             player.functions[0].as_ref().ok_or(Error::Missing { part })?;
         }
+        if let Some(value) = problem.slack.filter(|slack| !(0.0..f64::INFINITY).contains(slack)) {
+            let expected = "a finite slack that is not negative";
+            return Err(Error::Setting { name: "pessimistic", value, expected });
+        }
         let x = Term::new(leader, [Part::XBounds, Part::XProx])?;
         let y = Term::new(follower, [Part::YBounds, Part::YProx])?;
-        let (upper, lower) = Default::default();
+        let (whole, upper, lower, point) = Default::default();
         let (images, ny) = (y.low.len() - ny, y.low.len());
-        let mut model = Self { problem, nx, ny, images, x, y, upper, lower, start: Vec::new() };
+        let mut model = Self { problem, nx, ny, images, x, y, whole, upper, lower, start: point };
+        model.take_whole_numbers()?;
 
         let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
         model.project(&mut point);
@@ -100,6 +107,38 @@ impl<'p> Model<'p> {
         }
         model.start = point;
         Ok(model)
+    }
+
+    fn take_whole_numbers(&mut self) -> Result<(), Error> {
+        self.whole.clone_from(&self.problem.whole);
+        self.whole.sort_unstable();
+        self.whole.dedup();
+        let rounded = |&index: &usize| {
+            let (low, high) = (index < self.nx)
+                .then(|| self.bounds(index))
+                .ok_or(Error::WholeIndex { index, nx: self.nx })?;
+            let inside = (low.ceil(), high.floor());
+            (inside.0 <= inside.1).then_some(inside).ok_or(Error::WholeBounds { index, low, high })
+        };
+        let bounds = self.whole.iter().map(rounded).collect::<Result<Vec<_>, _>>()?;
+        if bounds.is_empty() { Ok(()) } else { self.confine(&bounds) }
+    }
+
+    /// Replaces the bounds of the whole entries, and moves the start inside them. It fails if they
+    /// leave the leader's prox term no point.
+    pub fn confine(&mut self, bounds: &[(f64, f64)]) -> Result<(), Error> {
+        let mut sides = (self.x.low.clone(), self.x.high.clone());
+        for (&i, &bounds) in self.whole.iter().zip(bounds) {
+            (sides.0[i], sides.1[i]) = bounds;
+        }
+        self.x = Term::within(&self.problem.leader, sides, Part::XProx)?;
+        self.start.get_mut(..self.nx).into_iter().for_each(|x| self.x.prox(0.0, x));
+        Ok(())
+    }
+
+    /// How far from its optimum the follower may go to harm the leader, if that is pessimistic.
+    pub fn slack(&self) -> Option<f64> {
+        self.problem.slack
     }
 
     /// Refuses sizes that must not or cannot be allocated.
@@ -169,11 +208,6 @@ impl<'p> Model<'p> {
         }
         let (term, i) = if i < self.nx { (&self.x, i) } else { (&self.y, i - self.nx) };
         (term.low[i], term.high[i])
-    }
-
-    /// The problem of meeting the leader's constraints, each times its entry of `factors`.
-    pub fn least_violation(&self, factors: &[f64]) -> Problem<'p> {
-        crate::problem::least_violation(self.problem, factors)
     }
 
     /// Whether the leader weighs the follower's prox term.

@@ -97,8 +97,9 @@ pub(crate) struct Player<'a> {
 /// ```
 ///
 /// The follower's problem must be convex in `y`. If it has many solutions, the one best for the
-/// leader counts. Closures should be smooth, and may borrow. Only the two objectives are required,
-/// and setting a part again replaces it. Mistakes are reported by the solver.
+/// leader counts, unless it is [pessimistic](Self::pessimistic). Closures should be smooth, and may
+/// borrow. Only the two objectives are required, and setting a part again replaces it. Mistakes are
+/// reported by the solver.
 ///
 /// ```
 /// # use bilevel_core::Problem;
@@ -113,6 +114,8 @@ pub(crate) struct Player<'a> {
 pub struct Problem<'a> {
     pub(crate) leader: Player<'a>,
     pub(crate) follower: Player<'a>,
+    pub(crate) whole: Vec<usize>,
+    pub(crate) slack: Option<f64>,
 }
 
 fn many<'a, R: IntoIterator<Item = Var>>(
@@ -156,7 +159,7 @@ impl<'a> Problem<'a> {
             weights: None,
             mapped: Vec::new(),
         };
-        Self { leader: player(nx), follower: player(ny) }
+        Self { leader: player(nx), follower: player(ny), whole: Vec::new(), slack: None }
     }
 
     /// The number of the leader's variables.
@@ -262,6 +265,41 @@ impl<'a> Problem<'a> {
         self
     }
 
+    /// Makes these entries of `x` whole numbers. With bounds of 0 and 1, they are yes-or-no choices.
+    ///
+    /// The closures are also called between whole numbers, and should be smooth there.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// // The leader builds x whole plants, and the follower uses what it needs of them.
+    /// let problem = Problem::new(1, 1)
+    ///     .upper(|x, y| 3.0 * x[0] - y[0])
+    ///     .lower(|_, y| (y[0] - 25.0).powi(2))
+    ///     .lower_constraints(|x, y| [y[0] - 10.0 * x[0]])
+    ///     .x_bounds(0.0, 8.0)
+    ///     .x_integer([0]);
+    /// ```
+    pub fn x_integer(mut self, entries: impl IntoIterator<Item = usize>) -> Self {
+        // One entry outside x is enough to report, and the list may be endless.
+        let (nx, mut inside) = (self.nx(), true);
+        let listed = entries.into_iter().take_while(|&i| std::mem::replace(&mut inside, i < nx));
+        self.whole = listed.collect();
+        self
+    }
+
+    /// Makes the leader plan for the worst: of all y that are feasible for the follower and within
+    /// `slack` of its optimum, the one with the highest `upper` counts.
+    ///
+    /// `upper_constraints` must then hold for every such y. They and `upper` must be linear or
+    /// concave in y, and `upper_equalities` must not depend on it. The follower can have no prox
+    /// term, and the leader cannot take its multipliers.
+    ///
+    /// With a slack of 0, the best value is often approached but not attained.
+    pub fn pessimistic(mut self, slack: f64) -> Self {
+        self.slack = Some(slack);
+        self
+    }
+
     /// Bounds on `y`, possibly infinite. They belong to the follower's problem.
     pub fn y_bounds(mut self, low: impl Into<Bound>, high: impl Into<Bound>) -> Self {
         self.follower.bounds = [low.into(), high.into()];
@@ -335,38 +373,6 @@ impl<'a> Problem<'a> {
         self.follower.mapped.push(Mapped { operator, matrix: matrix.clone(), weight });
         self
     }
-}
-
-/// The problem of finding the follower's solution at `x` that is worst for the leader.
-pub fn pessimistic<'a>(problem: &Problem<'a>, x: &[f64]) -> Problem<'a> {
-    let negated = problem.leader.functions[0].clone().map(|objective| -> Function<'a> {
-        Arc::new(move |x, y, m, out| {
-            objective(x, y, m, out);
-            out[0] = -out[0];
-        })
-    });
-    let mut pessimistic = problem.clone().x_bounds(x, x);
-    (pessimistic.leader.functions, pessimistic.leader.prox) = ([negated, None, None], None);
-    pessimistic.leader.priced[1..].fill(false);
-    pessimistic
-}
-
-/// The problem of meeting the leader's constraints as nearly as the follower allows. Its objective
-/// adds up their squared violations, each times its entry of `factors`.
-pub(crate) fn least_violation<'a>(problem: &Problem<'a>, factors: &[f64]) -> Problem<'a> {
-    let ([_, inequalities, equalities], factors) =
-        (problem.leader.functions.clone(), factors.to_vec());
-    let objective: Function<'a> = Arc::new(move |x, y, m, out| {
-        let mut rows = Vec::new();
-        inequalities.iter().for_each(|inequalities| inequalities(x, y, m, &mut rows));
-        rows.iter_mut().filter(|row| row.value() < 0.0).for_each(|row| *row = Var::from(0.0));
-        equalities.iter().for_each(|equalities| equalities(x, y, m, &mut rows));
-        out.push(rows.iter().zip(&factors).map(|(row, factor)| (row * factor).powi(2)).sum());
-    });
-    let mut least = problem.clone();
-    least.leader.functions = [Some(objective), None, None];
-    least.leader.priced = [problem.leader.priced[1..].contains(&true), false, false];
-    least
 }
 
 impl fmt::Debug for Problem<'_> {

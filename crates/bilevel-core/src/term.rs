@@ -38,7 +38,15 @@ impl<'p> Term<'p> {
                 return Err(Error::Bounds { part: bounds, index, low, high });
             }
         }
+        Self::within(player, (low, high), prox)
+    }
 
+    /// The player's terms on this box, in place of its own.
+    pub(crate) fn within(
+        player: &'p Player,
+        (low, high): (Vec<f64>, Vec<f64>),
+        prox: Part,
+    ) -> Result<Self, Error> {
         let mut term = Self { low, high, groups: Vec::new(), corners: Some(Vec::new()) };
         if let Some(operator) = player.prox.as_deref() {
             let lists = player.groups.clone().unwrap_or_else(|| vec![(0..player.len).collect()]);

@@ -5,8 +5,11 @@
 // The layers, from the top. Each uses only those below it.
 mod solver;
 
+mod pessimism;
+
 mod analysis;
 pub mod paper;
+mod tree;
 
 mod search;
 

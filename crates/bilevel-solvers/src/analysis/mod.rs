@@ -6,24 +6,28 @@ pub(crate) mod outside;
 use crate::follower::sparse::Interior;
 use crate::follower::violation::{self, Least, Moving};
 use crate::follower::{Follower, Response};
-
-use crate::numerics::budget::{Meter, Outcome};
-
+use crate::numerics::budget::{Meter, Outcome, settle};
 use crate::scaled::iterate::Iterate;
-
 use crate::search::context::Context;
-
+use crate::search::job::Job;
 use crate::{Certificate, Status};
-use bilevel_core::Part;
 use bilevel_core::internal::Model;
+use bilevel_core::{Error, Part};
 use bilevel_prox::Prox;
 
+/// The follower's answer to `x`, from the y of the model's start. It fixes x in the model.
+pub(crate) fn respond(job: Job, model: &mut Model, x: &[f64]) -> Result<(Iterate, Status), Error> {
+    // The question makes sense outside the leader's bounds too.
+    model.start[..x.len()].copy_from_slice(x);
+    (model.x.low, model.x.high) = (x.to_vec(), x.to_vec());
+    model.check_finite(&model.start)?;
+    let (survey, mut iterate) = (job.survey(model)?, Iterate::new(model, &model.start));
+    let status = settle(certified_response(&job.context(&survey, model), &mut iterate, job.meter))?;
+    Ok((iterate, status.unwrap_or_else(|halted| halted)))
+}
+
 /// Solves the follower's problem at `iterate`, which keeps the last point even if that fails.
-pub(crate) fn certified_response(
-    context: &Context,
-    iterate: &mut Iterate,
-    meter: &Meter,
-) -> Outcome<Status> {
+fn certified_response(context: &Context, iterate: &mut Iterate, meter: &Meter) -> Outcome<Status> {
     let mut scale = context.scale.clone();
     // Each pass works in the scale that judged the last. First-order steps take over from a
     // factorisation that has failed.

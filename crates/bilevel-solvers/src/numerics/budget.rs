@@ -5,6 +5,9 @@ use bilevel_core::Error;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+/// [`Meter::most`] keeps one part in this many.
+const RESERVE: u32 = 5;
+
 /// Why a computation was abandoned.
 #[derive(Debug)]
 pub(crate) enum Halt {
@@ -66,6 +69,15 @@ impl Meter {
     pub fn share(&self, parts: usize) -> Self {
         let left = self.limit.get().saturating_sub(self.evaluations().total());
         Self::new(left / parts as u64, self.deadline.get())
+    }
+
+    /// A fresh meter with most of what is left here, in evaluations and in time. The rest is kept
+    /// for making an answer of whatever the work on it reaches.
+    pub fn most(&self) -> Self {
+        let (most, kept) = (self.share(1), self.time_left().unwrap_or_default() / RESERVE);
+        most.limit.set(most.limit.get() - most.limit.get() / u64::from(RESERVE));
+        most.deadline.set(self.deadline.get().map(|deadline| deadline - kept));
+        most
     }
 
     pub fn capped(self, limit: u64) -> Self {

@@ -21,7 +21,7 @@ pub(crate) struct Quadratic {
 }
 
 /// The eigenvalues and eigenvectors of a symmetric matrix, if it is finite.
-fn decompose(matrix: MatRef<f64>) -> Option<(Col<f64>, Mat<f64>)> {
+pub(crate) fn decompose(matrix: MatRef<f64>) -> Option<(Col<f64>, Mat<f64>)> {
     let n = matrix.nrows();
     let (mut values, mut vectors) = (Col::zeros(n), Mat::zeros(n, n));
     let scratch = evd::self_adjoint_evd_scratch::<f64>(

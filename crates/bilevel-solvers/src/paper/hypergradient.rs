@@ -54,11 +54,12 @@ pub struct Hypergradient {
 /// # Errors
 /// A mistake in the problem or the point. A follower that is not smooth and strongly convex at its
 /// solution: one with constraints, a prox term, an active bound or a singular Hessian. A leader who
-/// takes the follower's multipliers.
+/// takes the follower's multipliers, or is pessimistic.
 pub fn hypergradient(problem: &Problem, x: &[f64], guess: &[f64]) -> Result<Hypergradient, Error> {
     let model = Model::new(problem, Some((x, guess)))?;
-    if model.is_priced() {
-        return Err(scope::unsupported(NAME, scope::PRICED, "use `Solver`, which covers it"));
+    if model.is_priced() || model.slack().is_some() {
+        let feature = if model.is_priced() { scope::PRICED } else { scope::PESSIMISTIC };
+        return Err(scope::unsupported(NAME, feature, "use `Solver`, which covers it"));
     } else if model.lower.count() > 0 || model.y.groups().len() > 0 {
         return Err(refusal("a follower with constraints or a prox term"));
     }

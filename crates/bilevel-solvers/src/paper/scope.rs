@@ -6,6 +6,7 @@ use bilevel_core::internal::{Model, Term};
 use bilevel_prox::Prox;
 
 pub(super) const PRICED: &str = "a leader who takes the follower's multipliers";
+pub(super) const PESSIMISTIC: &str = "a pessimistic leader";
 
 pub(super) fn unsupported(method: &'static str, feature: &str, advice: &'static str) -> Error {
     Error::Unsupported { method, feature: feature.to_owned(), advice }
@@ -19,6 +20,8 @@ pub(super) fn check_form(method: &'static str, model: &Model) -> Result<(), Erro
         (model.upper.equalities > 0, "`upper_equalities`"),
         (model.lower.equalities > 0, "`lower_equalities`"),
         (model.is_priced(), PRICED),
+        (!model.whole.is_empty(), "`x_integer`"),
+        (model.slack().is_some(), PESSIMISTIC),
         (model.is_weighted(), "a prox term whose weight depends on x"),
     ];
     match features.into_iter().find(|(present, _)| *present) {

@@ -12,9 +12,10 @@ use std::time::Instant;
 pub struct Progress {
     /// Which start this is, from 0.
     pub start: usize,
-    /// The iteration within that start, from 1.
+    /// The iteration within that start, from 1. In a tree, the nodes that have been examined.
     pub iteration: usize,
-    /// The leader's objective. It flatters the leader while `infeasibility` is large.
+    /// The leader's objective. It flatters the leader while `infeasibility` is large. In a tree,
+    /// this and the measures are those of the best point so far, or infinite if there is none.
     pub objective: f64,
     /// How far the point is from meeting the constraints, and y from the follower's answer, in units
     /// where a typical row and slope are 1. Up to 1e-4, y is good enough to use as a fitted model.
@@ -41,14 +42,23 @@ pub(crate) struct Watch {
     pub table: Option<Arc<Mutex<dyn Write + Send>>>,
     pub observer: Option<Arc<Mutex<Observer>>>,
     pub history: bool,
+    /// Whether the table shows the bound and the open nodes of a tree.
+    pub tree: bool,
+    /// The lengths of the user's x and y, if the problem that is solved has more entries.
+    pub lengths: Option<(usize, usize)>,
     began: Option<Instant>,
 }
+
+pub(crate) static UNWATCHED: Watch =
+    Watch { table: None, observer: None, history: false, tree: false, lengths: None, began: None };
 
 impl Watch {
     /// A copy whose clock starts now. It prints the table's heading.
     pub fn begin(&self) -> Self {
+        let tree =
+            if self.tree { format!(" {:>15} {:>8}", "bound", "open") } else { String::new() };
         self.print(format_args!(
-            "{:>5} {:>6} {:>15} {:>10} {:>10} {:>9} {:>11} {:>8}",
+            "{:>5} {:>6} {:>15} {:>10} {:>10} {:>9} {:>11} {:>8}{tree}",
             "start",
             "iter",
             "objective",
@@ -85,8 +95,10 @@ impl Watch {
         y: &[f64],
         history: &mut Vec<Progress>,
     ) -> Result<(), Status> {
+        let (x, y) = self.lengths.map_or((x, y), |(nx, ny)| (&x[..nx], &y[..ny]));
+        let tree = self.tree.then(|| format!(" {:>15.7e} {:>8}", p.bound, p.open_nodes));
         self.print(format_args!(
-            "{:>5} {:>6} {:>15.7e} {:>10.2e} {:>10.2e} {:>9.1e} {:>11} {:>8.3}",
+            "{:>5} {:>6} {:>15.7e} {:>10.2e} {:>10.2e} {:>9.1e} {:>11} {:>8.3}{}",
             p.start,
             p.iteration,
             p.objective,
@@ -94,7 +106,8 @@ impl Watch {
             p.stationarity,
             p.penalty,
             p.evaluations,
-            p.seconds
+            p.seconds,
+            tree.unwrap_or_default()
         ));
         history.extend(self.history.then_some(p));
         match &self.observer {

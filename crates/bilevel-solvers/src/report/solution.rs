@@ -98,6 +98,9 @@ impl fmt::Display for Solution {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{:?}: {}", self.status, self.status.advice())?;
         writeln!(f, "objective      {}", Short(self.objective))?;
+        if self.bound > f64::NEG_INFINITY {
+            writeln!(f, "lower bound    {}", Short(self.bound))?;
+        }
         writeln!(f, "x              {}", list(&self.x))?;
         writeln!(f, "y              {}", list(&self.y))?;
         writeln!(f, "{}", self.certificate)?;

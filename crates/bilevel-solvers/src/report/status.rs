@@ -6,7 +6,8 @@
 #[non_exhaustive]
 pub enum Status {
     /// The certificate holds: the point is feasible, the follower is optimal, the leader is
-    /// stationary, and a bounded search found no way down. The minimum is local.
+    /// stationary, and a bounded search found no way down. The minimum is local, unless
+    /// [`Solution::bound`](crate::Solution::bound) proves more.
     Converged,
     /// One of the paper's algorithms met its own stopping test.
     EpsilonKkt,
@@ -30,6 +31,11 @@ pub enum Status {
 }
 
 impl Status {
+    /// Whether a budget or the user has ended the run.
+    pub(crate) fn is_cut_short(self) -> bool {
+        matches!(self, Self::EvaluationLimit | Self::TimeLimit | Self::Stopped)
+    }
+
     /// What the status means, and what to try next.
     pub fn advice(self) -> &'static str {
         match self {

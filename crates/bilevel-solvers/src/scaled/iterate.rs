@@ -35,6 +35,17 @@ impl Iterate {
         Self { v: point.iter().copied().chain(std::iter::repeat_n(0.0, rows)).collect(), duals }
     }
 
+    /// The point and multipliers of a `solution`, without the leader's if its problem was another.
+    pub fn of(model: &Model, solution: &Solution) -> Result<Self, Error> {
+        let mut iterate = Self::new(model, &model.join(&solution.x, &solution.y)?);
+        let multipliers = &solution.lower_multipliers;
+        iterate.v[model.nx + model.ny..][..multipliers.len()].copy_from_slice(multipliers);
+        if solution.upper_multipliers.len() == model.upper.count() {
+            iterate.duals = solution.iterate().duals;
+        }
+        Ok(iterate)
+    }
+
     /// Copies `other`, which has the same sizes, without allocating.
     pub fn copy_from(&mut self, other: &Self) {
         self.v.copy_from_slice(&other.v);

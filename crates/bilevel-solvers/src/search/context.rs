@@ -34,17 +34,6 @@ impl Survey {
         };
         Ok(Self { scale, shape, form })
     }
-
-    pub fn context<'a>(
-        &'a self,
-        model: &'a Model<'a>,
-        tolerance: f64,
-        watch: &'a Watch,
-        threads: Threads,
-    ) -> Context<'a> {
-        let Self { scale, shape, form } = self;
-        Context { model, scale, shape, form, tolerance, watch, threads }
-    }
 }
 
 #[derive(Clone)]

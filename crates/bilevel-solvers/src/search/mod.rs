@@ -5,6 +5,7 @@ mod conclude;
 pub(crate) mod context;
 pub(crate) mod descent;
 pub(crate) mod form;
+pub(crate) mod job;
 pub(crate) mod run;
 mod scout;
 pub(crate) mod start;
@@ -29,8 +30,8 @@ use bilevel_core::internal::Threads;
 use std::sync::{Mutex, PoisonError};
 
 /// The work that starts may use by default, about 15 ms, and the factor on it while none has succeeded.
-const ALLOWANCE: u64 = 150_000_000;
-const DESPERATION: u64 = 4;
+pub(crate) const ALLOWANCE: u64 = 150_000_000;
+pub(crate) const DESPERATION: u64 = 4;
 /// The divisor on it once a batch's worth of runs all agree.
 const CONSENSUS: u64 = 4;
 /// Further starts by default: for each distinct minimum, and the most minima that count.

@@ -45,6 +45,11 @@ pub(crate) struct Start {
 }
 
 impl Start {
+    /// Descends from `iterate`.
+    pub fn at(iterate: Iterate) -> Self {
+        Self { iterate, path: Some(Path::TIGHT) }
+    }
+
     /// Start number `index`, from 1.
     pub fn sample(model: &Model, scale: &Scale, index: usize, small: bool) -> Self {
         // Among very many minima, the one nearest to a random point is a poor one.

@@ -1,13 +1,15 @@
 //! What is left to try when no run has been certified, and the evidence for `Infeasible`.
 
 use super::Search;
-use super::context::Survey;
+use super::context::Context;
+use super::job::Job;
 use super::start::{Path, Start};
 use crate::Status;
 use crate::follower::NEARLY_MET;
 use crate::follower::violation::{self, CLEAR, Least, Moving};
 use crate::numerics::budget::{Halt, Outcome, settle};
-use crate::report::progress::Watch;
+
+use crate::report::progress::UNWATCHED;
 use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
 use bilevel_core::Error;
@@ -60,18 +62,14 @@ impl Search<'_> {
     }
 
     fn least_answered_violation(&self, iterate: &mut Iterate, scale: &Scale) -> Outcome<Least> {
-        let (model, meter, threads) = (self.context.model, self.meter, &self.context.threads);
+        let Context { model, tolerance, ref threads, .. } = self.context;
         let problem = model.least_violation(&scale.upper[1..]);
         let (x, y) = iterate.point(model).split_at(model.nx);
         let model = Model::new(&problem, Some((x, model.shown(y))))?;
-        let (survey, unwatched) = (Survey::of(&model, meter, threads)?, Watch::default());
-        let context = survey.context(&model, self.context.tolerance, &unwatched, threads.clone());
-        let first = Start { iterate: Iterate::new(&model, &model.start), path: Some(Path::TIGHT) };
-        let share = meter.share(1);
-        let solution = Search::solve(context, &share, first, None)?;
-        meter.absorb(share.evaluations(), share.work());
-        iterate.v = [model.join(&solution.x, &solution.y)?, solution.lower_multipliers].concat();
-        iterate.v.resize(iterate.v.len() + model.images, 0.0);
+        let job = Job { tolerance, watch: &UNWATCHED, threads, meter: self.meter, starts: None };
+        let first = Start::at(Iterate::new(&model, &model.start));
+        let solution = job.search(&model, first)?;
+        iterate.v = Iterate::of(&model, &solution)?.v;
         Ok(match solution.status {
             Status::TimeLimit | Status::EvaluationLimit => {
                 return Err(Halt::Status(solution.status));

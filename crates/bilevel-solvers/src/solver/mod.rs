@@ -2,17 +2,15 @@
 
 mod questions;
 
-use crate::Solution;
 use crate::certificate::Tolerance;
-
 use crate::numerics::budget::Meter;
+use crate::report::progress::UNWATCHED;
 use crate::scaled::iterate::Iterate;
-
 use crate::scaled::settings::{Settings, require, settings_methods};
-use crate::search::Search;
-
-use crate::search::context::Survey;
+use crate::search::job::Job;
 use crate::search::start::{Path, Start};
+use crate::tree::{self, Strategy};
+use crate::{Solution, pessimism};
 use bilevel_core::internal::{Model, Threads};
 use bilevel_core::{Error, Problem};
 use std::time::Instant;
@@ -46,6 +44,7 @@ pub struct Solver {
     starts: Option<usize>,
     threads: Option<usize>,
     resumed: Option<Iterate>,
+    global: bool,
 }
 
 impl Default for Solver {
@@ -58,7 +57,8 @@ impl Solver {
     /// The default settings, with a budget of two million evaluations and no time limit.
     pub fn new() -> Self {
         let settings = Settings::new(MAX_EVALUATIONS);
-        Self { settings, tolerance: Tolerance::DEFAULT, starts: None, threads: None, resumed: None }
+        let (starts, threads, resumed, global) = Default::default();
+        Self { settings, tolerance: Tolerance::DEFAULT, starts, threads, resumed, global }
     }
 
     settings_methods!();
@@ -93,6 +93,31 @@ impl Solver {
         self
     }
 
+    /// Searches until the optimum is proved. It needs the feature `global`.
+    ///
+    /// All rows must be linear, the leader's objective linear or convex quadratic, and the
+    /// follower's likewise in y. Any other problem is an error. [`Solution::bound`] is then valid
+    /// however the run ends, and `Converged` means that it is within a relative 1e-4 of the
+    /// objective. The time can grow exponentially with the size, so set a [`Self::time_limit`].
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::{Solver, Status};
+    /// // There are local minima of 9 at x = -1, and of 8 at x = 1.
+    /// let problem = Problem::new(1, 1)
+    ///     .upper(|x, y| (x[0] + 1.0).powi(2) + (y[0] - 3.0).powi(2))
+    ///     .lower(|x, y| (y[0] - x[0]).powi(2))
+    ///     .y_bounds(0.0, f64::INFINITY);
+    /// let solution = Solver::new().global().solve(&problem)?;
+    /// assert!(solution.status == Status::Converged && solution.bound > 7.999);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    #[cfg(feature = "global")]
+    pub fn global(mut self) -> Self {
+        self.global = true;
+        self
+    }
+
     /// Solves `problem`.
     ///
     /// # Errors
@@ -100,20 +125,35 @@ impl Solver {
     /// [`Solution::status`].
     pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
         let began = Instant::now();
-        let (model, meter, threads) = self.prepare(problem)?;
-        let (mut first, count) = self.first_start(&model)?;
-        let watch = self.settings.watch.begin();
-        let survey = Survey::of(&model, &meter, &threads)?;
-        if survey.scale.margin > 0.0 {
-            // A loose penalty would push y onto the bounds, where some function is singular.
-            first.path = first.path.and(Some(Path::TIGHT));
-        }
-        let context = survey.context(&model, self.tolerance, &watch, threads);
-        let solution = Search::solve(context, &meter, first, count)?;
+        let (mut model, meter, threads) = self.prepare(problem)?;
+        let ((first, starts), strategy) = (self.first_start(&model)?, self.strategy(&model)?);
+        let mut watch = self.settings.watch.clone();
+        watch.tree = self.global || !model.whole.is_empty();
+        watch.lengths = Some((problem.nx(), problem.ny()));
+        let watch = watch.begin();
+        let job = Job { watch: &watch, starts, ..self.job(&meter, &threads) };
+        let solution = match model.slack() {
+            Some(_) => pessimism::solve(job, &model, first, strategy)?,
+            None => strategy(job, &mut model, first)?,
+        };
         let solution =
             Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
         watch.print(&solution);
         Ok(solution)
+    }
+
+    /// How to solve `model`, if these settings can.
+    fn strategy(&self, _model: &Model) -> Result<Strategy, Error> {
+        #[cfg(feature = "global")]
+        if self.global {
+            return tree::proof::check(_model).map(|()| tree::proof::solve as Strategy);
+        }
+        Ok(tree::local)
+    }
+
+    /// A job that nobody watches.
+    fn job<'a>(&self, meter: &'a Meter, threads: &'a Threads) -> Job<'a> {
+        Job { tolerance: self.tolerance, watch: &UNWATCHED, threads, meter, starts: self.starts }
     }
 
     /// Checks the settings and the problem, and starts the clock.

@@ -1,15 +1,12 @@
 //! The entry points for questions about a given point or a model.
 
 use super::Solver;
-use crate::analysis::{certified_response, check, is_followers, leader_term, outside};
-
+use crate::analysis::{check, is_followers, leader_term, outside, respond};
 use crate::numerics::budget::{Meter, settle};
-use crate::report::progress::Watch;
+use crate::pessimism::{self, Worst};
 use crate::scaled::iterate::{Iterate, lower_objective};
-
-use crate::search::context::Survey;
-use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
-use bilevel_core::internal::{Evaluator, Level, Model, Wrt, pessimistic};
+use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase, tree};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use bilevel_core::{Error, Problem};
 
 impl Solver {
@@ -31,15 +28,8 @@ impl Solver {
         let origin = || vec![0.0; problem.ny()];
         let y = self.settings.start.as_ref().map_or_else(origin, |start| start.1.clone());
         let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
-        // The question makes sense outside the leader's bounds too.
-        model.start[..x.len()].copy_from_slice(x);
         let leader_term = leader_term(&model, x);
-        (model.x.low, model.x.high) = (x.to_vec(), x.to_vec());
-        model.check_finite(&model.start)?;
-        let (survey, unwatched) = (Survey::of(&model, &meter, &threads)?, Watch::default());
-        let context = survey.context(&model, self.tolerance, &unwatched, threads.clone());
-        let mut iterate = Iterate::new(&model, &model.start);
-        let status = settle(certified_response(&context, &mut iterate, &meter))?;
+        let (iterate, status) = respond(self.job(&meter, &threads), &mut model, x)?;
 
         let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
         let mut upper = Evaluator::new(&model, Level::Upper, threads);
@@ -49,7 +39,7 @@ impl Solver {
             multipliers: model.shown(multipliers).to_vec(),
             lower_objective: lower_objective(&model, x, y)?,
             upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
-            status: status.unwrap_or_else(|halted| halted),
+            status,
         })
     }
 
@@ -57,6 +47,7 @@ impl Solver {
     ///
     /// A short descent from the point supplies the multipliers, and the point itself is then
     /// judged unmoved. So `stationarity` is an upper bound, which is tight at a local minimum.
+    /// Whole entries of x are taken as fixed, and one that is not whole violates `x_bounds`.
     ///
     /// ```
     /// # use bilevel_core::Problem;
@@ -70,13 +61,20 @@ impl Solver {
     /// ```
     ///
     /// # Errors
-    /// As [`Self::solve`], with this point as the start.
+    /// As [`Self::solve`], with this point as the start, or the problem is pessimistic.
     pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
         Model::check_sizes(problem)?;
-        let (model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
-        let given = model.join(x, y)?;
-        let (survey, unwatched) = (Survey::of(&model, &meter, &threads)?, Watch::default());
-        let context = survey.context(&model, self.tolerance, &unwatched, threads);
+        let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
+        if model.slack().is_some() {
+            let (method, feature) = ("`certify`", "a pessimistic leader".to_owned());
+            let advice = "start `solve` at this point, or ask for its `worst_case`";
+            return Err(Error::Unsupported { method, feature, advice });
+        }
+        // An entry that is not whole then lies outside its bounds.
+        model.confine(&tree::rounded(&model, &model.start))?;
+        let (given, job) = (model.join(x, y)?, self.job(&meter, &threads));
+        let survey = job.survey(&model)?;
+        let context = job.context(&survey, &model);
         match settle(outside::certificate(&context, &given, &meter))? {
             Ok(certificate) => Ok(certificate),
             Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &survey.scale, &meter)?.0),
@@ -86,7 +84,8 @@ impl Solver {
     /// The largest upper objective over the follower's optimal set at `solution.x`.
     ///
     /// If it exceeds `solution.objective`, the solution depends on a friendly follower. The
-    /// leader's constraints play no part, as the follower ignores them.
+    /// leader's constraints play no part, as the follower ignores them. For a pessimistic problem,
+    /// the set takes in its slack.
     ///
     /// ```
     /// # use bilevel_core::Problem;
@@ -107,18 +106,23 @@ impl Solver {
     pub fn worst_case(&self, problem: &Problem, solution: &Solution) -> Result<WorstCase, Error> {
         Model::check_sizes(problem)?;
         let (x, y) = (&solution.x[..], &solution.y[..]);
-        let solver = Solver { resumed: None, ..self.clone() }.start(x, y);
-        let (model, meter, _) = solver.prepare(problem)?;
-        let (constant, opposite) = (leader_term(&model, x), pessimistic(problem, x));
-        let worst = solver.within(&meter).solve(&opposite)?;
+        let solver = Solver { resumed: None, global: false, ..self.clone() }.start(x, y);
+        let (model, meter, threads) = solver.prepare(problem)?;
+        let opposite = model.highest(0, x);
+        let (y, objective, status) = match model.slack().filter(|&slack| slack > 0.0) {
+            Some(slack) => {
+                pessimism::check_form(&model)?;
+                let worst = Worst::at(self.job(&meter, &threads), &model, (slack, &[]), (x, y))?;
+                (worst.copies, worst.values[0], worst.status)
+            }
+            None => {
+                let worst = solver.within(&meter).solve(&opposite)?;
+                (worst.y, leader_term(&model, x) - worst.objective, worst.status)
+            }
+        };
         let (findings, finished) = solver.within(&meter).sample(&opposite, &[Level::Upper])?;
         let local = !finished || findings.iter().any(|finding| finding.fault == Fault::NotConvex);
-        Ok(WorstCase {
-            y: worst.y,
-            objective: constant - worst.objective,
-            local,
-            status: worst.status,
-        })
+        Ok(WorstCase { y, objective, local, status })
     }
 
     /// Compares every gradient with differences, and samples the follower for non-convexity.

@@ -82,6 +82,12 @@ impl<'a> Alternation<'a> {
         Ok(None)
     }
 
+    /// Replaces the bounds of entry `i` of x. [`Self::prepare`] then finds vertices within them.
+    pub fn confine(&mut self, i: usize, bounds: (f64, f64)) {
+        let (block, j) = self.split.places[i];
+        self.programs[block].set_bounds(j, bounds);
+    }
+
     /// How far one side of pair `k` is from its bound.
     fn distance(&self, block: usize, k: usize) -> f64 {
         let (side, program) = (self.split.pairs[k][block], &self.programs[block]);

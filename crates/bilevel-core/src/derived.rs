@@ -1,0 +1,143 @@
+//! Problems that are built from the closures of another.
+
+use crate::ad::{Degree, Wrt};
+use crate::evaluator::Evaluator;
+use crate::model::{Level, Model};
+use crate::problem::{Function, Problem};
+use crate::threads::Threads;
+use crate::{Error, Multipliers, Part, Var};
+use std::sync::Arc;
+
+fn outputs(function: &Option<Function>, x: &[Var], y: &[Var], m: Multipliers) -> Vec<Var> {
+    let mut out = Vec::new();
+    function.iter().for_each(|function| function(x, y, m, &mut out));
+    out
+}
+
+impl<'p> Model<'p> {
+    /// The problem for an optimistic leader with these functions, and no whole numbers.
+    fn led_by(&self, functions: [Option<Function<'p>>; 3]) -> Problem<'p> {
+        let mut problem = Problem { whole: Vec::new(), slack: None, ..self.problem.clone() };
+        problem.leader.functions = functions;
+        problem
+    }
+
+    /// The same problem for an optimistic leader.
+    pub fn optimistic(&self) -> Problem<'p> {
+        Problem { slack: None, ..self.problem.clone() }
+    }
+
+    /// The problem whose leader has the opposite objective and inequalities, and nothing else.
+    pub fn opposite(&self) -> Problem<'p> {
+        let [objective, rows] = [0, 1].map(|k| -> Function<'p> {
+            let own = self.problem.leader.functions[k].clone();
+            Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).iter().map(|v| -*v)))
+        });
+        let mut opposite = self.led_by([Some(objective), Some(rows), None]);
+        opposite.leader.prox = None;
+        opposite
+    }
+
+    /// The problem of finding the follower's solution at `x` at which this `output` of the leader
+    /// is highest: 0 for its objective, and then its inequalities.
+    pub fn highest(&self, output: usize, x: &[f64]) -> Problem<'p> {
+        let (mut problem, k) = (self.opposite().x_bounds(x, x), output.min(1));
+        let own = problem.leader.functions[k].take();
+        let objective: Function<'p> =
+            Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).get(output - k)));
+        problem.leader.functions = [Some(objective), None, None];
+        problem.leader.priced = [problem.leader.priced[k], false, false];
+        problem
+    }
+
+    /// The problem of meeting the leader's constraints as nearly as the follower allows. Its
+    /// objective adds up their squared violations, each times its entry of `factors`.
+    pub fn least_violation(&self, factors: &[f64]) -> Problem<'p> {
+        let ([_, inequalities, equalities], factors) =
+            (self.problem.leader.functions.clone(), factors.to_vec());
+        let objective: Function<'p> = Arc::new(move |x, y, m, out| {
+            let mut rows = outputs(&inequalities, x, y, m);
+            rows.iter_mut().filter(|row| row.value() < 0.0).for_each(|row| *row = Var::from(0.0));
+            rows.extend(outputs(&equalities, x, y, m));
+            out.push(rows.iter().zip(&factors).map(|(row, factor)| (row * factor).powi(2)).sum());
+        });
+        let mut least = self.led_by([Some(objective), None, None]);
+        least.leader.priced = [least.leader.priced[1..].contains(&true), false, false];
+        least
+    }
+
+    /// The highest degree among the outputs of one closure. It is recorded alone, so that no other
+    /// is blamed for the values that it reads.
+    pub fn degree(&self, part: Part) -> Result<Degree, Error> {
+        let closures = [Level::Upper, Level::Lower].map(|level| self.closures(level));
+        let own = closures.as_flattened().iter().find(|closure| closure.0 == part);
+        let zero: Function<'p> = Arc::new(|_, _, _, out| out.push(Var::from(0.0)));
+        let problem = self.led_by([Some(zero), own.and_then(|own| own.1.cloned()), None]);
+        let (x, y) = self.start.split_at(self.nx);
+        let model = Model::new(&problem, Some((x, self.shown(y))))?;
+        let mut evaluator = Evaluator::new(&model, Level::Upper, Threads::One);
+        evaluator.record(x, &[y, &vec![1.0; model.prices(Level::Upper)]].concat(), Wrt::Both)?;
+        Ok(evaluator.degrees().into_iter().max().unwrap_or_default())
+    }
+
+    /// The optimistic problem that has the values of a pessimistic one with this `slack`.
+    ///
+    /// Its leader picks x, and a feasible z that vouches for the follower's optimum. Its follower
+    /// has a copy of y for the objective, and one for each of the leader's inequalities in `rows`.
+    /// Each copy maximises its own function, over the feasible y with `f(x, y) <= f(x, z) + slack`.
+    /// A better z leaves the copies less room, so the leader has no reason to pick a poor one.
+    pub fn lifted(&self, slack: f64, rows: &[usize]) -> Problem<'p> {
+        let (nx, ny, copies) = (self.nx, self.ny, 1 + rows.len());
+        let (leader, follower) = (&self.problem.leader, &self.problem.follower);
+        let shared =
+            Arc::new((leader.functions.clone(), follower.functions.clone(), rows.to_vec()));
+        let lift = |part: Part| -> Option<Function<'p>> {
+            let shared = shared.clone();
+            Some(Arc::new(move |x, y, m, out| {
+                let ((upper, lower, rows), (x, z)) = (&*shared, x.split_at(nx));
+                let at = |function, y| outputs(function, x, y, m);
+                let (first, others) = y.split_at(ny);
+                let guarded = rows.iter().zip(others.chunks(ny));
+                let guarded = guarded.filter_map(|(&k, y)| Some((k, *at(&upper[1], y).get(k)?)));
+                match part {
+                    Part::Upper => out.extend(at(&upper[0], first)),
+                    Part::UpperConstraints => {
+                        let mut own = at(&upper[1], first);
+                        guarded.for_each(|(k, row)| {
+                            own.get_mut(k).into_iter().for_each(|own| *own = row)
+                        });
+                        out.extend(own.into_iter().chain(at(&lower[1], z)));
+                    }
+                    Part::UpperEqualities => {
+                        out.extend(at(&upper[2], first).into_iter().chain(at(&lower[2], z)));
+                    }
+                    Part::Lower => {
+                        let harms =
+                            at(&upper[0], first).into_iter().chain(guarded.map(|row| row.1));
+                        out.push(-harms.sum::<Var>());
+                    }
+                    Part::LowerConstraints => {
+                        let allowed = at(&lower[0], z)[0] + slack;
+                        for y in y.chunks(ny) {
+                            out.extend(at(&lower[1], y));
+                            out.push(at(&lower[0], y)[0] - allowed);
+                        }
+                    }
+                    _ => y.chunks(ny).for_each(|y| out.extend(at(&lower[2], y))),
+                }
+            }))
+        };
+        let [low, high] = [(&self.x.low, &self.y.low), (&self.x.high, &self.y.high)];
+        let mut lifted = Problem::new(nx + ny, copies * ny)
+            .x_bounds([&low.0[..], low.1].concat(), [&high.0[..], high.1].concat())
+            .y_bounds(low.1.repeat(copies), high.1.repeat(copies))
+            .x_integer(self.whole.iter().copied());
+        lifted.leader.functions =
+            [Part::Upper, Part::UpperConstraints, Part::UpperEqualities].map(lift);
+        lifted.follower.functions =
+            [Part::Lower, Part::LowerConstraints, Part::LowerEqualities].map(lift);
+        (lifted.leader.prox, lifted.leader.groups) =
+            (leader.prox.clone(), Some(vec![(0..nx).collect()]));
+        lifted
+    }
+}

@@ -1,0 +1,37 @@
+//! Quadratic functions as their coefficients.
+
+use crate::numerics::vector::typical;
+use bilevel_core::Error;
+use bilevel_core::internal::{Evaluator, Level, Model, Sparse, Threads, Wrt};
+
+/// One level's functions at the origin, which tell all about quadratic ones.
+pub(crate) struct Expansion {
+    pub values: Vec<f64>,
+    pub gradient: Vec<f64>,
+    /// Without links.
+    pub sparse: Sparse,
+}
+
+impl Expansion {
+    pub fn of(model: &Model, level: Level) -> Result<Option<Self>, Error> {
+        let mut evaluator = Evaluator::new(model, level, Threads::One);
+        let (x, w) = (vec![0.0; model.nx], vec![0.0; model.ny + model.prices(level)]);
+        let values = evaluator.record(&x, &w, Wrt::Both)?.to_vec();
+        let gradient = evaluator.gradient(&[1.0]).to_vec();
+        Ok(evaluator.multiplied_out().map(|sparse| Self { values, gradient, sparse }))
+    }
+
+    /// The objective's products of two variables, the earlier one first.
+    pub fn products(&self) -> impl Iterator<Item = (usize, usize, f64)> + Clone {
+        let nonzero = self.sparse.half.iter().filter(|entry| entry.2 != 0.0);
+        nonzero.map(|&(i, j, v)| (i.min(j) as usize, i.max(j) as usize, v))
+    }
+
+    /// The typical size of the objective's terms in the variables from `first` on, at one `unit` each.
+    pub fn steepness(&self, first: usize, unit: impl Fn(usize) -> f64) -> f64 {
+        let linear = self.gradient.iter().enumerate().skip(first).map(|(k, g)| g.abs() * unit(k));
+        let products =
+            self.products().filter(|e| e.1 >= first).map(|(i, j, v)| v.abs() * unit(i) * unit(j));
+        typical(&Vec::from_iter(linear.chain(products)))
+    }
+}

@@ -1,0 +1,67 @@
+//! The pessimistic problems that can be solved exactly.
+
+use crate::Fault;
+use crate::analysis::check;
+use crate::numerics::budget::settle;
+use crate::search::job::Job;
+use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::{Error, Part};
+
+fn refusal(feature: String, advice: &'static str) -> Error {
+    Error::Unsupported { method: "`pessimistic`", feature, advice }
+}
+
+/// Refuses a follower whose objective cannot be written as a row, and a leader who takes multipliers.
+pub(crate) fn check_form(model: &Model) -> Result<(), Error> {
+    if model.y.groups().len() > 0 {
+        let advice = "write it with variables and rows";
+        Err(refusal(format!("`{}`, a prox term of the follower", Part::YProx), advice))
+    } else if model.is_priced() {
+        let advice = "an answer that is only nearly optimal has none";
+        Err(refusal("a leader who takes the follower's multipliers".to_owned(), advice))
+    } else {
+        Ok(())
+    }
+}
+
+/// The leader's inequalities that may depend on y. It refuses a model whose worst case, for these
+/// or for the objective, is seen not to be a convex problem.
+pub(super) fn guarded_rows(job: Job, model: &Model) -> Result<Vec<usize>, Error> {
+    check_form(model)?;
+    let (problem, mut findings) = (model.opposite(), Vec::new());
+    let (x, y) = model.start.split_at(model.nx);
+    let opposite = Model::new(&problem, Some((x, y)))?;
+    // A budget that ends here also ends the solve.
+    _ = settle(check::sample(&opposite, job.meter, job.threads, &[Level::Upper], &mut findings))?;
+    if let Some(finding) = findings.iter().find(|finding| finding.fault == Fault::NotConvex) {
+        let feature =
+            format!("`{}`, whose entry {} curves upwards in y", finding.part, finding.index);
+        return Err(refusal(
+            feature,
+            "it must be linear or concave for its worst case to be found",
+        ));
+    }
+
+    let rows = rows_with_y(model)?;
+    match rows.iter().find_map(|row| row.checked_sub(model.upper.inequalities)) {
+        Some(index) => Err(refusal(
+            format!("`{}`, whose entry {index} may depend on y", Part::UpperEqualities),
+            "give it a margin, as two inequalities",
+        )),
+        None => Ok(rows),
+    }
+}
+
+/// The leader's rows in which y may have a part. A closure that reads values may give it one anywhere.
+fn rows_with_y(model: &Model) -> Result<Vec<usize>, Error> {
+    let ((x, y), mut upper) =
+        (model.start.split_at(model.nx), Evaluator::new(model, Level::Upper, Threads::One));
+    upper.record(x, y, Wrt::Y)?;
+    upper.gradient(&[]);
+    let Some(sparse) = upper.multiplied_out().filter(|_| !upper.may_branch()) else {
+        return Ok((0..model.upper.count()).collect());
+    };
+    let mut rows = Vec::from_iter(sparse.rows.iter().map(|entry| entry.0 as usize));
+    rows.dedup();
+    Ok(rows)
+}

@@ -1,0 +1,82 @@
+//! Branching: on whole numbers for a good choice, and on complementarity too for a proof.
+
+mod frontier;
+#[cfg(feature = "global")]
+pub(crate) mod proof;
+mod relaxation;
+mod whole;
+
+use crate::numerics::budget::{Halt, Outcome};
+use crate::search::job::Job;
+use crate::search::start::Start;
+use crate::{Progress, Solution};
+use bilevel_core::Error;
+use bilevel_core::internal::Model;
+
+/// A number is whole if it is this near to one, relative to its size if that is large.
+const WHOLE: f64 = 1e-6;
+/// Listeners hear of each better point, and of one node in this many.
+const INTERVAL: usize = 100;
+
+/// A way to solve a model from a start. It may leave the model's bounds and start changed.
+pub(crate) type Strategy = fn(Job, &mut Model, Start) -> Result<Solution, Error>;
+
+/// The [`Strategy`] that looks for a good local minimum.
+pub(crate) fn local(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
+    if model.whole.is_empty() { job.search(model, first) } else { whole::solve(job, model, first) }
+}
+
+/// How far `v` is from a whole number, if it does not count as one.
+fn fraction(v: f64) -> Option<f64> {
+    Some((v - v.round()).abs()).filter(|&distance| distance > WHOLE * v.abs().max(1.0))
+}
+
+/// Bounds that fix the whole entries of `x` at their nearest whole numbers.
+pub(crate) fn rounded(model: &Model, x: &[f64]) -> Vec<(f64, f64)> {
+    model.whole.iter().map(|&i| x[i].round() + 0.0).map(|v| (v, v)).collect()
+}
+
+/// Tells the listeners of a tree's progress.
+struct Log<'a> {
+    job: Job<'a>,
+    nodes: usize,
+    /// The nodes and the objective that were last told.
+    told: (usize, f64),
+    history: Vec<Progress>,
+}
+
+/// What listeners hear of the best point so far.
+struct Best<'b> {
+    x: &'b [f64],
+    y: &'b [f64],
+    objective: f64,
+    infeasibility: f64,
+}
+
+impl<'a> Log<'a> {
+    fn new(job: Job<'a>, history: Vec<Progress>) -> Self {
+        Self { job, nodes: 0, told: (0, f64::NAN), history }
+    }
+
+    fn is_due(&self, objective: f64) -> bool {
+        self.job.watch.is_on() && (objective != self.told.1 || self.nodes >= self.told.0 + INTERVAL)
+    }
+
+    fn tell(&mut self, best: Best, bound: f64, open_nodes: usize) -> Outcome<()> {
+        let Best { x, y, objective, infeasibility } = best;
+        self.told = (self.nodes, objective);
+        let progress = Progress {
+            start: 0,
+            iteration: self.nodes,
+            objective,
+            infeasibility,
+            stationarity: if objective.is_finite() { 0.0 } else { f64::INFINITY },
+            penalty: 0.0,
+            evaluations: self.job.meter.evaluations().total(),
+            seconds: self.job.watch.seconds(),
+            bound,
+            open_nodes,
+        };
+        self.job.watch.report(progress, x, y, &mut self.history).map_err(Halt::Status)
+    }
+}

@@ -1,0 +1,242 @@
+//! Branch and bound on complementarity and on whole numbers.
+//!
+//! The follower is optimal where one side of every pair is tight. A node makes some sides tight,
+//! and its programme bounds all that lies below it. No constant stands in for a multiplier's size.
+
+mod class;
+mod engine;
+mod program;
+mod squares;
+
+use super::frontier::{Branch, Frontier};
+use super::{Best, Log, fraction, rounded};
+use crate::numerics::budget::{Halt, Outcome, settle};
+use crate::scaled::iterate::Iterate;
+use crate::search::job::Job;
+use crate::search::start::Start;
+use crate::{Solution, Status};
+use bilevel_core::Error;
+use bilevel_core::internal::Model;
+pub(crate) use class::check;
+use engine::{Answer, Engine};
+use program::Program;
+
+/// The relative gap at which a node is closed: half of what `Converged` promises.
+const GAP: f64 = 5e-5;
+/// A scaled objective counts as at least this large, since near zero no relative gap can close.
+const LEAST: f64 = 1e-3;
+/// A scaled side within this of its bound is tight.
+const TIGHT: f64 = 1e-7;
+
+/// The gap that is allowed below a scaled `value`.
+fn gap(value: f64) -> f64 {
+    GAP * value.abs().max(LEAST)
+}
+
+struct Node {
+    branch: Branch,
+    /// Scaled, as are all values in the tree.
+    bound: f64,
+}
+
+struct Tree<'a, 'm> {
+    job: Job<'a>,
+    model: &'a mut Model<'m>,
+    program: &'a Program,
+    engine: Engine<'a>,
+    /// What the leader's objective is multiplied by.
+    factor: f64,
+    /// The best feasible solution, or else the local search's.
+    best: Solution,
+    frontier: Frontier<Node>,
+    /// The lowest bound among the nodes that were closed, and that of the node in hand.
+    closed: f64,
+    current: f64,
+    log: Log<'a>,
+}
+
+/// The [`Strategy`](super::Strategy) that proves the optimum, of a model that has passed [`check`].
+pub(crate) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
+    // Even a run that is cut short must refuse what is not convex.
+    let survey = job.survey(model)?;
+    let program = Program::of(model, &survey.scale)?;
+    let mut best = job.on(job.meter.most(), |job| super::local(job, model, first))?;
+    if matches!(best.status, Status::Unbounded | Status::Stopped) {
+        return Ok(best);
+    }
+    let (log, local) =
+        (Log::new(job, std::mem::take(&mut best.history)), (best.status, best.starts));
+    let mut tree = Tree {
+        job,
+        model,
+        program: &program,
+        engine: Engine::new(&program, job.meter),
+        factor: survey.scale.upper[0],
+        best,
+        frontier: Frontier::new(),
+        closed: f64::INFINITY,
+        current: f64::NEG_INFINITY,
+        log,
+    };
+    let status = match settle(tree.grow())? {
+        Err(status) => status,
+        Ok(()) if tree.bound() == f64::INFINITY && local.0 == Status::FollowerUnbounded => local.0,
+        Ok(()) if tree.bound() == f64::INFINITY => Status::Infeasible,
+        Ok(()) if tree.closed >= tree.cutoff() && tree.best.status == Status::Converged => {
+            Status::Converged
+        }
+        Ok(()) => Status::Stalled,
+    };
+    let bound = if status == Status::Unbounded { f64::NEG_INFINITY } else { tree.bound() };
+    Ok(Solution { status, bound, starts: local.1, history: tree.log.history, ..tree.best })
+}
+
+/// The objective of a solution, if it is feasible. For these followers the derivatives prove that.
+fn worth(solution: &Solution) -> f64 {
+    let certificate = &solution.certificate;
+    let tolerance = certificate.tolerance;
+    let feasible =
+        certificate.infeasibility() <= tolerance && certificate.complementarity <= tolerance;
+    if feasible { solution.objective } else { f64::INFINITY }
+}
+
+impl Tree<'_, '_> {
+    /// Takes the lowest node, and follows one child after another from it.
+    fn grow(&mut self) -> Outcome<()> {
+        let mut next = Some(Node { branch: Branch::default(), bound: f64::NEG_INFINITY });
+        while let Some(node) = next.take().or_else(|| self.frontier.pop()) {
+            self.current = node.bound;
+            if self.log.is_due(worth(&self.best)) {
+                self.tell()?;
+            }
+            if let Some([first, second]) = self.examine(&node.branch)? {
+                next = Some(Node { branch: first, bound: self.current });
+                self.frontier.push(self.current, Node { branch: second, bound: self.current });
+            } else {
+                self.closed = self.closed.min(self.current);
+            }
+        }
+        self.current = f64::INFINITY;
+        // The search is over, whatever the observer says.
+        _ = self.tell();
+        Ok(())
+    }
+
+    /// The proved lower bound, in the user's units.
+    fn bound(&self) -> f64 {
+        (self.closed.min(self.current).min(self.frontier.lowest()) / self.factor)
+            .min(worth(&self.best))
+    }
+
+    /// The bound from which a node has nothing to offer.
+    fn cutoff(&self) -> f64 {
+        let value = self.factor * worth(&self.best);
+        if value.is_finite() { value - gap(value) } else { value }
+    }
+
+    fn tell(&mut self) -> Outcome<()> {
+        let Solution { x, y, certificate, .. } = &self.best;
+        let best =
+            Best { x, y, objective: worth(&self.best), infeasibility: certificate.infeasibility() };
+        self.log.tell(best, self.bound(), self.frontier.len())
+    }
+
+    /// Raises the bound of the node in hand, and returns its children unless it can be closed.
+    fn examine(&mut self, branch: &Branch) -> Outcome<Option<[Branch; 2]>> {
+        if self.current >= self.cutoff() {
+            return Ok(None);
+        }
+        self.log.nodes += 1;
+        let (bounds, enough) = (branch.bounds(&self.program.columns), self.cutoff());
+        let answer = bounds
+            .as_ref()
+            .map(|bounds| self.engine.minimise(bounds, |value| 0.2 * gap(value), enough));
+        let (Some(bounds), Some(Answer::Bounded(value, point))) = (bounds, answer.transpose()?)
+        else {
+            self.current = f64::INFINITY;
+            return Ok(None);
+        };
+        self.current = self.current.max(value);
+        if let Some(point) =
+            point.as_ref().filter(|point| self.current < enough && self.is_solution(point))
+        {
+            self.offer(point)?;
+        }
+        if self.current >= self.cutoff() {
+            return Ok(None);
+        }
+        // Without an optimum to go by, any choice that is still open narrows the node.
+        let point = point.unwrap_or_else(|| {
+            bounds.iter().map(|&(low, high)| 0.0_f64.clamp(low, high)).collect()
+        });
+        Ok(self.split(branch, &bounds, &point, !value.is_finite()))
+    }
+
+    fn is_solution(&self, point: &[f64]) -> bool {
+        let tight = |&(k, limit): &(usize, f64)| (point[k] - limit).abs() <= TIGHT;
+        self.model.whole.iter().all(|&i| fraction(point[i]).is_none())
+            && self.program.pairs.iter().all(|pair| pair.iter().any(tight))
+    }
+
+    /// Lets the local solver certify `point`, or a lower one nearby, and keeps that if it is the best.
+    fn offer(&mut self, point: &[f64]) -> Outcome<()> {
+        let (model, n) = (&mut *self.model, self.program.units.len());
+        let mut iterate = Iterate::new(model, &model.start);
+        iterate.v = (0..n).map(|k| point[k] * self.program.units[k]).collect();
+        model.confine(&rounded(model, &iterate.v))?;
+        model.project(&mut iterate.v[..model.start.len()]);
+        model.start = iterate.point(model).to_vec();
+        let found = self.job.aside().search(model, Start::at(iterate))?;
+        if found.status == Status::Unbounded {
+            self.best = found;
+            return Err(Halt::Status(Status::Unbounded));
+        } else if worth(&found) < worth(&self.best) {
+            self.best = found;
+        }
+        Ok(())
+    }
+
+    /// Splits at the whole entry that is furthest from whole, or else at the pair with the largest
+    /// product. The child that is nearer to `point` comes first. A `blind` split need not cut it off.
+    fn split(
+        &self,
+        branch: &Branch,
+        bounds: &[(f64, f64)],
+        point: &[f64],
+        blind: bool,
+    ) -> Option<[Branch; 2]> {
+        let free = |k: usize| bounds[k].0 < bounds[k].1;
+        let rounding = |&i: &usize| (point[i] - point[i].round()).abs();
+        let whole = self.model.whole.iter().copied().filter(|&i| free(i));
+        let entry = whole.max_by(|a, b| rounding(a).total_cmp(&rounding(b)));
+
+        let distance = |(k, limit): (usize, f64)| (point[k] - limit).abs();
+        let product = |pair: &[(usize, f64); 2]| distance(pair[0]) * distance(pair[1]);
+        let open = self
+            .program
+            .pairs
+            .iter()
+            .filter(|pair| pair.iter().all(|&(k, limit)| bounds[k] != (limit, limit)));
+        let pair = open
+            .max_by(|a, b| product(a).total_cmp(&product(b)))
+            .filter(|pair| blind || product(pair) > 0.0);
+
+        let (mut children, second_is_nearer) = match (entry, pair) {
+            (Some(i), _)
+                if fraction(point[i]).is_some() || (pair.is_none() && rounding(&i) > 0.0) =>
+            {
+                let last = point[i].floor().min(bounds[i].1 - 1.0).max(bounds[i].0);
+                (branch.split(i, last), point[i] - last > 0.5)
+            }
+            (_, pair) => {
+                let pair = pair?;
+                (
+                    pair.map(|(k, limit)| branch.with(k, (limit, limit))),
+                    distance(pair[1]) < distance(pair[0]),
+                )
+            }
+        };
+        children.rotate_left(usize::from(second_is_nearer));
+        Some(children)
+    }
+}
