@@ -12,6 +12,7 @@ from pathlib import Path
 
 import files
 import generated
+import interdiction
 import learning
 import linear
 import markets
@@ -23,6 +24,7 @@ GENERATED = {
         generated.families,
         generated.tuning,
         learning.learning,
+        interdiction.interdiction,
         generated.growth,
         generated.threads,
     )

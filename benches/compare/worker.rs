@@ -7,6 +7,7 @@
 #[allow(dead_code)]
 mod families;
 mod folder;
+mod interdiction;
 mod learning;
 mod program;
 mod roads;
@@ -114,6 +115,7 @@ fn main() -> Fallible<()> {
 
     let published = match task.as_str() {
         "tolls" | "widening" => Some(roads::problem(&folder, task == "widening")?),
+        "delays" | "cuts" => Some(interdiction::problem(&folder, task == "cuts")?),
         "program" => Some(program::problem(&folder)?),
         _ => learning::problem(task, &folder).transpose()?,
     };

@@ -107,6 +107,13 @@ impl<'p> Disguise<'p> {
         }
     }
 
+    /// The leader's objective in natural units, if there are no extra variables to add to it.
+    #[cfg(feature = "global")]
+    pub fn natural_objective(&self) -> Option<impl Fn(f64) -> f64> {
+        let Change { unit, offset } = self.outputs[0];
+        (self.extra == 0 && self.steep <= 1e6).then_some(move |value| value / unit - offset)
+    }
+
     fn nx(&self) -> usize {
         self.plain.nx + self.extra + usize::from(self.steep > 0.0)
     }

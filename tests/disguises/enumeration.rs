@@ -93,7 +93,9 @@ impl Instance {
     fn is_local_minimum(&self, v: &[f64]) -> bool {
         let around =
             |radius: f64| [0, 1].map(|i| [v[i] - radius, v[i] + radius].map(|x| x.clamp(0.0, 3.0)));
-        let Some((value, answer)) = self.enumerate(around(1e-7)) else { return false };
+        // On the edge of the follower's feasible set, x may lie outside by its rounding.
+        let here = self.enumerate(around(0.0)).or_else(|| self.enumerate(around(1e-7)));
+        let Some((value, answer)) = here else { return false };
         let lowest = |radius| self.enumerate(around(radius)).map_or(INF, |best| best.0);
         // The point itself is the lowest around, or else one very near it is.
         let is_lowest =
@@ -156,7 +158,12 @@ impl Instance {
 
 /// The global minimum of instance `seed`, if it is feasible.
 pub fn optimum(seed: u64) -> Option<f64> {
-    Instance::new(seed).enumerate([[0.0, 3.0]; NX]).map(|best| best.0)
+    optimum_within(seed, [[0.0, 3.0]; NX])
+}
+
+/// Likewise, with x in another box.
+pub fn optimum_within(seed: u64, limits: [[f64; 2]; NX]) -> Option<f64> {
+    Instance::new(seed).enumerate(limits).map(|best| best.0)
 }
 
 pub fn draw(seed: u64) -> Plain {

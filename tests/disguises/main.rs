@@ -3,6 +3,7 @@
 //! `DISGUISES=20000 cargo test --release --test disguises -- --nocapture` runs more of them.
 
 mod classics;
+mod decisions;
 mod disguise;
 mod enumeration;
 

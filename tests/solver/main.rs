@@ -15,7 +15,10 @@ mod mapped;
 mod memory;
 mod mistakes;
 mod networks;
+mod pessimism;
 mod prices;
+#[cfg(feature = "global")]
+mod proofs;
 mod prox_terms;
 #[path = "../support/published.rs"]
 mod published;
@@ -24,6 +27,7 @@ mod shapes;
 mod storage;
 mod units;
 mod watching;
+mod whole;
 
 use bilevel::prelude::*;
 

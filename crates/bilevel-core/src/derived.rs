@@ -8,7 +8,12 @@ use crate::threads::Threads;
 use crate::{Error, Multipliers, Part, Var};
 use std::sync::Arc;
 
-fn outputs(function: &Option<Function>, x: &[Var], y: &[Var], m: Multipliers) -> Vec<Var> {
+pub(crate) fn outputs(
+    function: &Option<Function>,
+    x: &[Var],
+    y: &[Var],
+    m: Multipliers,
+) -> Vec<Var> {
     let mut out = Vec::new();
     function.iter().for_each(|function| function(x, y, m, &mut out));
     out
@@ -78,66 +83,5 @@ impl<'p> Model<'p> {
         let mut evaluator = Evaluator::new(&model, Level::Upper, Threads::One);
         evaluator.record(x, &[y, &vec![1.0; model.prices(Level::Upper)]].concat(), Wrt::Both)?;
         Ok(evaluator.degrees().into_iter().max().unwrap_or_default())
-    }
-
-    /// The optimistic problem that has the values of a pessimistic one with this `slack`.
-    ///
-    /// Its leader picks x, and a feasible z that vouches for the follower's optimum. Its follower
-    /// has a copy of y for the objective, and one for each of the leader's inequalities in `rows`.
-    /// Each copy maximises its own function, over the feasible y with `f(x, y) <= f(x, z) + slack`.
-    /// A better z leaves the copies less room, so the leader has no reason to pick a poor one.
-    pub fn lifted(&self, slack: f64, rows: &[usize]) -> Problem<'p> {
-        let (nx, ny, copies) = (self.nx, self.ny, 1 + rows.len());
-        let (leader, follower) = (&self.problem.leader, &self.problem.follower);
-        let shared =
-            Arc::new((leader.functions.clone(), follower.functions.clone(), rows.to_vec()));
-        let lift = |part: Part| -> Option<Function<'p>> {
-            let shared = shared.clone();
-            Some(Arc::new(move |x, y, m, out| {
-                let ((upper, lower, rows), (x, z)) = (&*shared, x.split_at(nx));
-                let at = |function, y| outputs(function, x, y, m);
-                let (first, others) = y.split_at(ny);
-                let guarded = rows.iter().zip(others.chunks(ny));
-                let guarded = guarded.filter_map(|(&k, y)| Some((k, *at(&upper[1], y).get(k)?)));
-                match part {
-                    Part::Upper => out.extend(at(&upper[0], first)),
-                    Part::UpperConstraints => {
-                        let mut own = at(&upper[1], first);
-                        guarded.for_each(|(k, row)| {
-                            own.get_mut(k).into_iter().for_each(|own| *own = row)
-                        });
-                        out.extend(own.into_iter().chain(at(&lower[1], z)));
-                    }
-                    Part::UpperEqualities => {
-                        out.extend(at(&upper[2], first).into_iter().chain(at(&lower[2], z)));
-                    }
-                    Part::Lower => {
-                        let harms =
-                            at(&upper[0], first).into_iter().chain(guarded.map(|row| row.1));
-                        out.push(-harms.sum::<Var>());
-                    }
-                    Part::LowerConstraints => {
-                        let allowed = at(&lower[0], z)[0] + slack;
-                        for y in y.chunks(ny) {
-                            out.extend(at(&lower[1], y));
-                            out.push(at(&lower[0], y)[0] - allowed);
-                        }
-                    }
-                    _ => y.chunks(ny).for_each(|y| out.extend(at(&lower[2], y))),
-                }
-            }))
-        };
-        let [low, high] = [(&self.x.low, &self.y.low), (&self.x.high, &self.y.high)];
-        let mut lifted = Problem::new(nx + ny, copies * ny)
-            .x_bounds([&low.0[..], low.1].concat(), [&high.0[..], high.1].concat())
-            .y_bounds(low.1.repeat(copies), high.1.repeat(copies))
-            .x_integer(self.whole.iter().copied());
-        lifted.leader.functions =
-            [Part::Upper, Part::UpperConstraints, Part::UpperEqualities].map(lift);
-        lifted.follower.functions =
-            [Part::Lower, Part::LowerConstraints, Part::LowerEqualities].map(lift);
-        (lifted.leader.prox, lifted.leader.groups) =
-            (leader.prox.clone(), Some(vec![(0..nx).collect()]));
-        lifted
     }
 }

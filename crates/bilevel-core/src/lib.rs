@@ -6,6 +6,7 @@ mod ad;
 mod derived;
 mod error;
 mod evaluator;
+mod lifted;
 mod magnitudes;
 mod matrix;
 mod model;

@@ -4,7 +4,7 @@ use crate::numerics::vector::typical;
 use bilevel_core::Error;
 use bilevel_core::internal::{Evaluator, Level, Model, Sparse, Threads, Wrt};
 
-/// One level's functions at the origin, which tell all about quadratic ones.
+/// One level's functions at one point, which tell all about quadratic ones.
 pub(crate) struct Expansion {
     pub values: Vec<f64>,
     pub gradient: Vec<f64>,
@@ -13,10 +13,11 @@ pub(crate) struct Expansion {
 }
 
 impl Expansion {
-    pub fn of(model: &Model, level: Level) -> Result<Option<Self>, Error> {
+    /// The `point` covers x, y and all of the follower's multipliers.
+    pub fn of(model: &Model, level: Level, point: &[f64]) -> Result<Option<Self>, Error> {
         let mut evaluator = Evaluator::new(model, level, Threads::One);
-        let (x, w) = (vec![0.0; model.nx], vec![0.0; model.ny + model.prices(level)]);
-        let values = evaluator.record(&x, &w, Wrt::Both)?.to_vec();
+        let (x, w) = point[..model.nx + model.ny + model.prices(level)].split_at(model.nx);
+        let values = evaluator.record(x, w, Wrt::Both)?.to_vec();
         let gradient = evaluator.gradient(&[1.0]).to_vec();
         Ok(evaluator.multiplied_out().map(|sparse| Self { values, gradient, sparse }))
     }

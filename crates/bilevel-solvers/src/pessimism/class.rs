@@ -56,12 +56,18 @@ pub(super) fn guarded_rows(job: Job, model: &Model) -> Result<Vec<usize>, Error>
 fn rows_with_y(model: &Model) -> Result<Vec<usize>, Error> {
     let ((x, y), mut upper) =
         (model.start.split_at(model.nx), Evaluator::new(model, Level::Upper, Threads::One));
-    upper.record(x, y, Wrt::Y)?;
+    upper.record(x, y, Wrt::Both)?;
     upper.gradient(&[]);
     let Some(sparse) = upper.multiplied_out().filter(|_| !upper.may_branch()) else {
         return Ok((0..model.upper.count()).collect());
     };
-    let mut rows = Vec::from_iter(sparse.rows.iter().map(|entry| entry.0 as usize));
+    let mut rows = Vec::from_iter(
+        sparse
+            .rows
+            .iter()
+            .filter(|entry| entry.1 as usize >= model.nx)
+            .map(|entry| entry.0 as usize),
+    );
     rows.dedup();
     Ok(rows)
 }

@@ -1,7 +1,8 @@
 //! A leader who plans for the worst answer.
 //!
-//! The problem is [lifted](Model::lifted) to an optimistic one. Whatever that returns, the worst
-//! case at its x is computed anew, and only a value that agrees with it is claimed.
+//! The problem is lifted to an optimistic one: its [dual form](Model::dual_form) for a local search,
+//! and its [primal form](Model::primal_form) for a proof. Whatever that returns, the worst case at
+//! its x is computed anew, and only a value that agrees with it is claimed.
 
 mod class;
 mod worst;
@@ -10,20 +11,29 @@ use crate::scaled::iterate::{Iterate, lower_objective};
 use crate::scaled::scale::Scale;
 use crate::search::job::Job;
 use crate::search::start::{Path, Start};
-use crate::tree::{self, Strategy};
-use crate::{Certificate, Solution, Status, Violation};
+use crate::tree::Strategy;
+use crate::{Certificate, Minimum, Solution, Status, Violation};
 use bilevel_core::internal::Model;
-use bilevel_core::{Error, Part};
+use bilevel_core::{Error, Part, Problem};
 pub(crate) use class::check_form;
 pub(crate) use worst::Worst;
 
 /// The scaled slack that stands in for none. It keeps x off the ties at which the worst case jumps,
 /// and costs the leader about its root.
 const MARGIN: f64 = 1e-5;
+/// A scaled value that rises by this much under that slack lies at such a tie.
+const JUMP: f64 = 0.1;
 /// Scaled values agree within this many tolerances, as each comes from a solve of its own.
 const AGREEMENT: f64 = 1e3;
-/// The most times that a search goes on from the follower's optimum, in place of a poorer z.
-const RESTARTS: usize = 4;
+/// The least scaled multiplier of the slack, since at zero its copy of y may be unbounded.
+const LEAST_PRICE: f64 = 1e-8;
+/// From this one, the terms that cancel in its slope are that many times the leader's own.
+const LARGE_PRICE: f64 = 10.0;
+/// The factors by which such a multiplier is tried. The last leaves about a millionth of the value.
+const FACTORS: [f64; 4] = [4.0, 1.6, 1.17, 1.05];
+
+/// Who searches, how far, and from which penalty.
+type Way<'a> = (Job<'a>, Strategy, Option<Path>);
 
 struct Pessimist<'a> {
     job: Job<'a>,
@@ -33,7 +43,7 @@ struct Pessimist<'a> {
     rows: Vec<usize>,
 }
 
-/// A solution in the user's variables, and the worst case at its x.
+/// A solution of some optimistic problem, and the worst case at its x.
 struct Checked {
     solution: Solution,
     worst: Worst,
@@ -48,11 +58,19 @@ pub(crate) fn solve(
     let rows = class::guarded_rows(job, model)?;
     let scale = Scale::or_identity(model, job.meter, job.threads)?;
     let (pessimist, slack) = (Pessimist { job, model, scale, rows }, model.slack().unwrap_or(0.0));
-    if slack == 0.0 {
-        return pessimist.without_slack(first, strategy);
-    }
-    let start = pessimist.worst(slack, model.start.split_at(model.nx))?;
-    pessimist.conclude(pessimist.descend(job, (slack, strategy), &start, first.path)?)
+    let (start, path) = (model.start.split_at(model.nx), first.path.or(Some(Path::TIGHT)));
+    pessimist.conclude(match strategy {
+        Strategy::Local if slack == 0.0 => pessimist.without_slack(first, path)?,
+        Strategy::Local => {
+            pessimist.search((job, strategy, path), slack, &pessimist.worst(slack, start)?)?
+        }
+        #[cfg(feature = "global")]
+        Strategy::Proof => {
+            let (from, form) =
+                (pessimist.worst(slack, start)?, model.primal_form(slack, &pessimist.rows));
+            pessimist.lifted((job, strategy, path), &form, slack, (&from, &from.answer))?
+        }
+    })
 }
 
 impl Pessimist<'_> {
@@ -60,132 +78,183 @@ impl Pessimist<'_> {
         Worst::at(self.job, self.model, (slack, &self.rows), point)
     }
 
-    /// Whether a scaled difference is negligible.
-    fn is_small(&self, difference: f64) -> bool {
-        difference <= AGREEMENT * self.job.tolerance
-    }
-
-    /// Whether the solution has converged to the value of its worst case, in which all rows hold.
-    fn is_sound(&self, Checked { solution, worst }: &Checked) -> bool {
-        let excess = |(output, value): (usize, &f64)| match output {
-            0 => self.scale.upper[0] * (value - solution.objective).abs(),
-            _ => self.scale.upper[output] * value,
-        };
-        (solution.status, worst.status) == (Status::Converged, Status::Converged)
-            && worst::outputs(&self.rows).zip(&worst.values).map(excess).all(|e| self.is_small(e))
-    }
-
-    /// No x does better against the worst answer than against the best. So an optimistic minimum
-    /// at which they are worth the same is a pessimistic one, as it is wherever the answer is unique.
-    fn without_slack(&self, first: Start, strategy: Strategy) -> Result<Solution, Error> {
-        let (job, problem, path) = (self.job, self.model.optimistic(), first.path);
-        let optimistic = &mut Model::new(&problem, Some(self.model.start.split_at(self.model.nx)))?;
-        let quiet = Job { starts: job.starts, ..job.aside() };
-        let solution = quiet.on(job.meter.most(), |job| strategy(job, optimistic, first))?;
-        let hopeful = Checked { worst: self.worst(0.0, (&solution.x, &solution.y))?, solution };
-        if self.is_sound(&hopeful) || hopeful.solution.status == Status::Infeasible {
-            return self.conclude(hopeful);
-        }
-        let margin = (MARGIN / self.scale.lower[0], tree::local as Strategy);
-        let mut near = self.descend(job, margin, &hopeful.worst, path)?;
-        near.worst = self.worst(0.0, (&near.worst.x, &near.worst.answer))?;
-        if near.solution.status.is_cut_short() {
-            return self.conclude(near);
-        }
-        let mut exact =
-            self.descend(job.aside(), (0.0, strategy), &near.worst, Some(Path::TIGHT))?;
-        let loss = self.scale.upper[0] * (exact.solution.objective - near.worst.values[0]);
-        exact.solution.history = std::mem::take(&mut near.solution.history);
-        if self.is_sound(&exact) && (self.is_small(loss) || !self.is_safe(&near.worst)) {
-            return self.conclude(exact);
-        }
-        let Solution { status, bound, history, .. } = exact.solution;
-        let claims =
-            status.is_cut_short() || (status == Status::Infeasible && !self.is_safe(&near.worst));
-        let status = if claims { status } else { Status::Stalled };
-        near.solution = Solution { status, bound, history, ..near.solution };
-        self.conclude(near)
+    /// Whether this much more of one of the leader's outputs is negligible.
+    fn is_small(&self, output: usize, excess: f64) -> bool {
+        self.scale.upper[output] * excess <= AGREEMENT * self.job.tolerance
     }
 
     /// Whether the worst case is known, and the guarded rows hold in it.
     fn is_safe(&self, worst: &Worst) -> bool {
         let mut rows = worst::outputs(&self.rows).zip(&worst.values).skip(1);
-        worst.status == Status::Converged
-            && rows.all(|(k, value)| self.is_small(self.scale.upper[k] * value))
+        worst.status == Status::Converged && rows.all(|(k, &value)| self.is_small(k, value))
     }
 
-    /// Solves the lifted problem `from` a worst case.
-    ///
-    /// A z so poor that it holds the follower back no more leaves the leader on a plateau. The
-    /// search then goes on from the follower's optimum, while that leads lower.
-    fn descend(
+    /// Whether the solution has converged to the value of a safe worst case.
+    fn is_sound(&self, Checked { solution, worst }: &Checked) -> bool {
+        let agrees = self.is_small(0, (worst.values[0] - solution.objective).abs());
+        solution.status == Status::Converged && self.is_safe(worst) && agrees
+    }
+
+    /// Solves a lifted `problem` from a worst case, with `more` entries after its x.
+    fn lifted(
         &self,
-        job: Job,
-        (slack, strategy): (f64, Strategy),
-        from: &Worst,
-        path: Option<Path>,
+        (job, strategy, path): Way,
+        problem: &Problem,
+        slack: f64,
+        (from, more): (&Worst, &[f64]),
     ) -> Result<Checked, Error> {
-        let (model, problem) = (self.model, self.model.lifted(slack, &self.rows));
-        let search =
-            |job: Job, strategy: Strategy, from: &Worst, path| -> Result<(Checked, bool), Error> {
-                let x = [&from.x[..], &from.answer].concat();
-                let lifted = &mut Model::new(&problem, Some((&x, &from.copies)))?;
-                let first = Start { iterate: Iterate::new(lifted, &lifted.start), path };
-                let solution = job.on(job.meter.most(), |job| strategy(job, lifted, first))?;
-                let (x, z) = solution.x.split_at(model.nx);
-                let worst = self.worst(slack, (x, z))?;
-                let excess =
-                    lower_objective(model, x, z)? - lower_objective(model, x, &worst.answer)?;
-                let poor = solution.status == Status::Converged
-                    && !self.is_small(self.scale.lower[0] * excess);
-                Ok((Checked { solution: self.lowered(solution, &worst)?, worst }, poor))
-            };
-        let (mut best, mut poor) = search(job, strategy, from, path.or(Some(Path::TIGHT)))?;
-        for _ in 0..RESTARTS {
-            if !poor {
-                break;
+        let (&Model { nx, ny, .. }, y) = (self.model, [&from.copies[..], &from.answer].concat());
+        let lifted =
+            &mut Model::new(problem, Some((&[&from.x, more].concat(), &y[..problem.ny()])))?;
+        let first = Start { iterate: Iterate::new(lifted, &lifted.start), path };
+        let solution = job.on(job.meter.most(), |job| strategy.solve(job, lifted, first))?;
+        let worst = self.worst(slack, (&solution.x[..nx], &solution.y[..ny]))?;
+        Ok(Checked { solution, worst })
+    }
+
+    /// Solves the dual form `from` a worst case.
+    ///
+    /// The slope in a large multiplier is a small difference of large terms, which passes for zero
+    /// too early. So the values are then compared with it held higher and lower, in shrinking steps.
+    fn search(&self, way: Way, slack: f64, from: &Worst) -> Result<Checked, Error> {
+        let (model, rows, scale) = (self.model, &self.rows, &self.scale);
+        let units = Vec::from_iter(worst::outputs(rows).map(|k| scale.lower[0] / scale.upper[k]));
+        // A multiplier of zero says nothing of its size.
+        let price = |k: usize| from.prices.get(k).map_or(1.0, |price| (price / units[k]).max(1.0));
+        let mut limits = [LEAST_PRICE, f64::INFINITY].map(|limit| vec![limit; units.len()]);
+        let form = |[low, high]: &[Vec<f64>; 2]| model.dual_form(slack, rows, &units, [low, high]);
+        let prices = Vec::from_iter((0..units.len()).map(price));
+        let mut best = self.lifted(way, &form(&limits), slack, (from, &prices))?;
+
+        let aside = (self.job.aside(), Strategy::Local, Some(Path::TIGHT));
+        let large = Vec::from_iter(
+            (0..units.len()).filter(|k| best.solution.x[model.nx + k] > LARGE_PRICE),
+        );
+        for (k, factor) in large.into_iter().flat_map(|k| FACTORS.map(|factor| (k, factor))) {
+            for factor in [factor, factor.recip()] {
+                while matches!(best.solution.status, Status::Converged | Status::Stalled) {
+                    let mut prices = best.solution.x[model.nx..].to_vec();
+                    prices[k] *= factor;
+                    limits.iter_mut().for_each(|limits| limits[k] = prices[k]);
+                    let next = self.lifted(aside, &form(&limits), slack, (&best.worst, &prices))?;
+                    limits.iter_mut().for_each(|limits| limits[k] = best.solution.x[model.nx + k]);
+                    if !self.beats(&next, &best) {
+                        break;
+                    }
+                    let Solution { starts, history, .. } = best.solution;
+                    best =
+                        Checked { solution: Solution { starts, history, ..next.solution }, ..next };
+                }
             }
-            let (next, again) = search(job.aside(), tree::local, &best.worst, Some(Path::TIGHT))?;
-            let gain = self.scale.upper[0] * (best.solution.objective - next.solution.objective);
-            if next.solution.status != Status::Converged || self.is_small(gain) {
-                break;
-            }
-            let Solution { bound, history, starts, .. } = best.solution;
-            (best, poor) = (
-                Checked { solution: Solution { bound, history, starts, ..next.solution }, ..next },
-                again,
-            );
         }
         Ok(best)
     }
 
-    /// A solution of the lifted problem, in the user's variables and parts.
-    fn lowered(&self, mut solution: Solution, worst: &Worst) -> Result<Solution, Error> {
-        let model = self.model;
-        let Solution { x, y, minima, certificate, upper_multipliers, .. } = &mut solution;
-        for (x, y) in
-            minima.iter_mut().map(|minimum| (&mut minimum.x, &mut minimum.y)).chain([(x, y)])
-        {
-            x.truncate(model.nx);
-            y.truncate(model.ny);
+    /// Whether `next` is better in the worst case, or else nearer to being sound.
+    fn beats(&self, next: &Checked, best: &Checked) -> bool {
+        let gain = best.worst.values[0] - next.worst.values[0];
+        let nearer = match (self.is_sound(next), self.is_sound(best)) {
+            (next, best) if next || best => !best,
+            _ => {
+                next.solution.status == Status::Converged
+                    && !self.is_small(0, best.solution.objective - next.solution.objective)
+            }
+        };
+        self.is_safe(&next.worst)
+            && (!self.is_small(0, gain) || (nearer && self.is_small(0, -gain)))
+    }
+
+    /// Without slack, the best value need not be attained. A search with a small one finds its
+    /// place, and a last descent reaches it if it can.
+    fn without_slack(&self, first: Start, path: Option<Path>) -> Result<Checked, Error> {
+        // No x does better against the worst answer than against the best. So an optimistic minimum
+        // at which they are worth the same is a pessimistic one, as wherever the answer is unique.
+        let (job, problem, local) = (self.job, self.model.optimistic(), Strategy::Local);
+        let optimistic = &mut Model::new(&problem, Some(self.model.start.split_at(self.model.nx)))?;
+        let solution =
+            job.quiet().on(job.meter.most(), |job| local.solve(job, optimistic, first))?;
+        let hopeful = Checked { worst: self.worst(0.0, (&solution.x, &solution.y))?, solution };
+        let status = hopeful.solution.status;
+        if self.is_sound(&hopeful) || status == Status::Infeasible || status.is_cut_short() {
+            return Ok(hopeful);
         }
-        // The rows on z follow the leader's own, among the inequalities and among the equalities.
-        let own = model.upper.inequalities;
-        upper_multipliers.drain(own..own + model.lower.inequalities);
-        upper_multipliers.truncate(model.upper.count());
+
+        let margin = MARGIN / self.scale.lower[0];
+        let Checked { solution, worst: wary } =
+            self.search((job, local, path), margin, &hopeful.worst)?;
+        let mut near = Checked { solution, worst: self.worst(0.0, (&wary.x, &wary.answer))? };
+        if near.solution.status.is_cut_short() {
+            return Ok(near);
+        }
+        let mut exact = self.search((job.aside(), local, Some(Path::TIGHT)), 0.0, &wary)?;
+        if self.is_sound(&exact) {
+            let (value, beside) =
+                (exact.worst.values[0], self.worst(margin, (&exact.worst.x, &wary.answer))?);
+            let attained = self.scale.upper[0] * (beside.values[0] - value) < JUMP;
+            if attained
+                && (self.is_small(0, value - near.worst.values[0]) || !self.is_safe(&near.worst))
+            {
+                exact.solution.history = near.solution.history;
+                return Ok(exact);
+            }
+        }
+        near.solution.status = match exact.solution.status {
+            status
+                if status.is_cut_short()
+                    || status == near.solution.status && status != Status::Converged =>
+            {
+                status
+            }
+            _ => Status::Stalled,
+        };
+        Ok(near)
+    }
+
+    /// The solution's x with the worst case there. It is `Converged` only if it is sound.
+    fn conclude(&self, checked: Checked) -> Result<Solution, Error> {
+        let (model, sound, Checked { mut solution, worst }) =
+            (self.model, self.is_sound(&checked), checked);
+        let status = match solution.status {
+            Status::Converged if !sound && worst.status.is_cut_short() => worst.status,
+            Status::Converged if !sound => Status::Stalled,
+            // Only a copy of y with too low a multiplier was.
+            Status::FollowerUnbounded if worst.status == Status::Converged => Status::Stalled,
+            status => status,
+        };
+        let mut certificate = solution.certificate;
         certificate.worst_constraint =
             certificate.worst_constraint.map(|found| self.renamed(found));
+        if certificate.holds() && !sound {
+            certificate = Certificate::unknown(self.job.tolerance);
+        }
+        // In the primal form, the rows on z follow the leader's own of each kind.
+        let (multipliers, own) = (&mut solution.upper_multipliers, model.upper.inequalities);
+        if multipliers.len() > model.upper.count() {
+            multipliers.drain(own..own + model.lower.inequalities);
+            multipliers.truncate(model.upper.count());
+        }
+        let (x, y) = (worst.x, worst.copies[..model.ny].to_vec());
+        let objective =
+            if worst.status == Status::Converged { worst.values[0] } else { f64::INFINITY };
+        let minimum = |best: &Minimum| Minimum { x: x.clone(), y: y.clone(), objective, ..*best };
         Ok(Solution {
-            lower_objective: lower_objective(model, &solution.x, &solution.y)?,
-            lower_multipliers: worst.multipliers.clone(),
+            minima: solution.minima.first().filter(|_| sound).map(minimum).into_iter().collect(),
+            lower_objective: lower_objective(model, &x, &y)?,
+            lower_multipliers: worst.multipliers,
             adjoint: vec![0.0; model.ny + model.lower.count()],
+            bound: solution.bound.min(objective),
+            x,
+            y,
+            objective,
+            status,
+            certificate,
             ..solution
         })
     }
 
-    /// A violation in the lifted problem, by the part of the user's that it stems from.
+    /// A violation in a lifted problem, by the part of the user's that it stems from.
     fn renamed(&self, violation: Violation) -> Violation {
-        let (Model { nx, ny, upper, lower, .. }, index) = (self.model, violation.index);
+        let (Model { ny, upper, lower, .. }, index) = (self.model, violation.index);
         let (part, index) = match violation.part {
             Part::UpperConstraints if index >= upper.inequalities => {
                 (Part::LowerConstraints, index - upper.inequalities)
@@ -193,44 +262,12 @@ impl Pessimist<'_> {
             Part::UpperEqualities if index >= upper.equalities => {
                 (Part::LowerEqualities, index - upper.equalities)
             }
-            Part::XBounds if index >= *nx => (Part::YBounds, index - nx),
             Part::YBounds => (Part::YBounds, index % ny),
             Part::LowerEqualities => (Part::LowerEqualities, index % lower.equalities),
-            Part::LowerConstraints => match index % (lower.inequalities + 1) {
-                index if index < lower.inequalities => (Part::LowerConstraints, index),
-                _ => (Part::Lower, 0),
-            },
+            Part::LowerConstraints if lower.inequalities == 0 => (Part::Lower, 0),
+            Part::LowerConstraints => (Part::LowerConstraints, index % lower.inequalities),
             part => (part, index),
         };
         Violation { part, index, ..violation }
-    }
-
-    /// The solution if it is sound, and otherwise its x with the worst case there.
-    fn conclude(&self, checked: Checked) -> Result<Solution, Error> {
-        let (sound, Checked { solution, worst }) = (self.is_sound(&checked), checked);
-        let (y, known) =
-            (worst.copies[..self.model.ny].to_vec(), worst.status == Status::Converged);
-        let status = match solution.status {
-            _ if sound => return Ok(solution),
-            Status::Converged | Status::Unbounded if worst.status.is_cut_short() => worst.status,
-            Status::Converged => Status::Stalled,
-            status => status,
-        };
-        // A certificate that holds is about another y.
-        let certificate = match solution.certificate.is_feasible() {
-            true => Certificate::unknown(self.job.tolerance),
-            false => solution.certificate,
-        };
-        let objective = if known { worst.values[0] } else { f64::INFINITY };
-        let lower_objective = lower_objective(self.model, &solution.x, &y)?;
-        Ok(Solution {
-            y,
-            objective,
-            lower_objective,
-            status,
-            certificate,
-            minima: Vec::new(),
-            ..solution
-        })
     }
 }

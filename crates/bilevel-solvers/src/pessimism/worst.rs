@@ -17,17 +17,14 @@ pub(crate) struct Worst {
     pub copies: Vec<f64>,
     /// The objective with its prox term, and each guarded row, at its own copy.
     pub values: Vec<f64>,
+    /// How fast each of those rises with the slack, if there is one.
+    pub prices: Vec<f64>,
     /// `Converged` if all of these are certified.
     pub status: Status,
 }
 
 /// The objective with its prox term, and the leader's inequalities in `rows`, each at its copy of y.
-pub(super) fn values(
-    model: &Model,
-    rows: &[usize],
-    x: &[f64],
-    copies: &[f64],
-) -> Result<Vec<f64>, Error> {
+fn values(model: &Model, rows: &[usize], x: &[f64], copies: &[f64]) -> Result<Vec<f64>, Error> {
     let mut upper = Evaluator::new(model, Level::Upper, Threads::One);
     let value = |(output, y): (usize, &[f64])| {
         let term = if output == 0 { leader_term(model, x) } else { 0.0 };
@@ -53,12 +50,15 @@ impl Worst {
         let (iterate, mut status) =
             respond(job, &mut Model::new(&optimistic, Some((x, guess)))?, x)?;
         let (answer, multipliers) = iterate.v[model.nx..].split_at(model.ny);
-        let mut copies = answer.repeat(1 + rows.len());
+        let (mut copies, mut prices) = (answer.repeat(1 + rows.len()), Vec::new());
         if status == Status::Converged && slack > 0.0 {
-            let (problem, x) = (model.lifted(slack, rows), [x, answer].concat());
+            let (problem, x) = (model.primal_form(slack, rows), [x, answer].concat());
             let lifted = &mut Model::new(&problem, Some((&x, &copies)))?;
             let (worst, ending) = respond(job, lifted, &x)?;
-            (copies, status) = (worst.v[x.len()..][..copies.len()].to_vec(), ending);
+            let (y, multipliers) = worst.v[x.len()..].split_at(copies.len());
+            prices =
+                multipliers[lifted.lower.inequalities - 1 - rows.len()..][..=rows.len()].to_vec();
+            (copies, status) = (y.to_vec(), ending);
         }
         // Without slack those rows have no interior, so the follower's own conditions stand in.
         for (output, copy) in outputs(rows).zip(copies.chunks_mut(model.ny)) {
@@ -73,6 +73,6 @@ impl Worst {
         }
         let values = values(model, rows, x, &copies)?;
         let (x, answer, multipliers) = (x.to_vec(), answer.to_vec(), multipliers.to_vec());
-        Ok(Self { x, answer, multipliers, copies, values, status })
+        Ok(Self { x, answer, multipliers, copies, values, prices, status })
     }
 }

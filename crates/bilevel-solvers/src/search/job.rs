@@ -21,9 +21,14 @@ pub(crate) struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    /// For a search on the way to the answer, which takes one start and which nobody watches.
+    /// For a search whose points are no answers yet, so that nobody hears of them.
+    pub fn quiet(self) -> Self {
+        Self { watch: &UNWATCHED, ..self }
+    }
+
+    /// Likewise, for a single descent.
     pub fn aside(self) -> Self {
-        Self { watch: &UNWATCHED, starts: Some(1), ..self }
+        Self { starts: Some(1), ..self.quiet() }
     }
 
     pub fn survey(self, model: &Model) -> Result<Survey, Error> {

@@ -9,7 +9,7 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::settings::{Settings, require, settings_methods};
 use crate::search::job::Job;
 use crate::search::start::{Path, Start};
-use crate::tree::{self, Strategy};
+use crate::tree::Strategy;
 use crate::{Solution, pessimism};
 use bilevel_core::internal::{Model, Threads};
 use bilevel_core::{Error, Problem};
@@ -44,7 +44,7 @@ pub struct Solver {
     starts: Option<usize>,
     threads: Option<usize>,
     resumed: Option<Iterate>,
-    global: bool,
+    strategy: Strategy,
 }
 
 impl Default for Solver {
@@ -57,8 +57,8 @@ impl Solver {
     /// The default settings, with a budget of two million evaluations and no time limit.
     pub fn new() -> Self {
         let settings = Settings::new(MAX_EVALUATIONS);
-        let (starts, threads, resumed, global) = Default::default();
-        Self { settings, tolerance: Tolerance::DEFAULT, starts, threads, resumed, global }
+        let (starts, threads, resumed, strategy) = Default::default();
+        Self { settings, tolerance: Tolerance::DEFAULT, starts, threads, resumed, strategy }
     }
 
     settings_methods!();
@@ -114,7 +114,7 @@ impl Solver {
     /// ```
     #[cfg(feature = "global")]
     pub fn global(mut self) -> Self {
-        self.global = true;
+        self.strategy = Strategy::Proof;
         self
     }
 
@@ -126,29 +126,21 @@ impl Solver {
     pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
         let began = Instant::now();
         let (mut model, meter, threads) = self.prepare(problem)?;
-        let ((first, starts), strategy) = (self.first_start(&model)?, self.strategy(&model)?);
+        let ((first, starts), strategy) = (self.first_start(&model)?, self.strategy);
+        strategy.check(&model)?;
         let mut watch = self.settings.watch.clone();
-        watch.tree = self.global || !model.whole.is_empty();
+        watch.tree = strategy != Strategy::Local || !model.whole.is_empty();
         watch.lengths = Some((problem.nx(), problem.ny()));
         let watch = watch.begin();
         let job = Job { watch: &watch, starts, ..self.job(&meter, &threads) };
         let solution = match model.slack() {
             Some(_) => pessimism::solve(job, &model, first, strategy)?,
-            None => strategy(job, &mut model, first)?,
+            None => strategy.solve(job, &mut model, first)?,
         };
         let solution =
             Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
         watch.print(&solution);
         Ok(solution)
-    }
-
-    /// How to solve `model`, if these settings can.
-    fn strategy(&self, _model: &Model) -> Result<Strategy, Error> {
-        #[cfg(feature = "global")]
-        if self.global {
-            return tree::proof::check(_model).map(|()| tree::proof::solve as Strategy);
-        }
-        Ok(tree::local)
     }
 
     /// A job that nobody watches.

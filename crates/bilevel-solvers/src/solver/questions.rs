@@ -5,7 +5,8 @@ use crate::analysis::{check, is_followers, leader_term, outside, respond};
 use crate::numerics::budget::{Meter, settle};
 use crate::pessimism::{self, Worst};
 use crate::scaled::iterate::{Iterate, lower_objective};
-use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase, tree};
+use crate::tree::{self, Strategy};
+use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
 use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use bilevel_core::{Error, Problem};
 
@@ -106,7 +107,8 @@ impl Solver {
     pub fn worst_case(&self, problem: &Problem, solution: &Solution) -> Result<WorstCase, Error> {
         Model::check_sizes(problem)?;
         let (x, y) = (&solution.x[..], &solution.y[..]);
-        let solver = Solver { resumed: None, global: false, ..self.clone() }.start(x, y);
+        let solver =
+            Solver { resumed: None, strategy: Strategy::Local, ..self.clone() }.start(x, y);
         let (model, meter, threads) = solver.prepare(problem)?;
         let opposite = model.highest(0, x);
         let (y, objective, status) = match model.slack().filter(|&slack| slack > 0.0) {

@@ -2,7 +2,7 @@
 
 mod frontier;
 #[cfg(feature = "global")]
-pub(crate) mod proof;
+mod proof;
 mod relaxation;
 mod whole;
 
@@ -18,12 +18,35 @@ const WHOLE: f64 = 1e-6;
 /// Listeners hear of each better point, and of one node in this many.
 const INTERVAL: usize = 100;
 
-/// A way to solve a model from a start. It may leave the model's bounds and start changed.
-pub(crate) type Strategy = fn(Job, &mut Model, Start) -> Result<Solution, Error>;
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Strategy {
+    /// A good local minimum.
+    #[default]
+    Local,
+    /// The global minimum, with a bound.
+    #[cfg(feature = "global")]
+    Proof,
+}
 
-/// The [`Strategy`] that looks for a good local minimum.
-pub(crate) fn local(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
-    if model.whole.is_empty() { job.search(model, first) } else { whole::solve(job, model, first) }
+impl Strategy {
+    /// Refuses a model that the strategy does not cover.
+    pub fn check(self, model: &Model) -> Result<(), Error> {
+        match (self, model) {
+            (Self::Local, _) => Ok(()),
+            #[cfg(feature = "global")]
+            (Self::Proof, model) => proof::check(model),
+        }
+    }
+
+    /// It may leave the model's bounds and start changed.
+    pub fn solve(self, job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
+        match self {
+            Self::Local if model.whole.is_empty() => job.search(model, first),
+            Self::Local => whole::solve(job, model, first),
+            #[cfg(feature = "global")]
+            Self::Proof => proof::solve(job, model, first),
+        }
+    }
 }
 
 /// How far `v` is from a whole number, if it does not count as one.

@@ -9,7 +9,7 @@ use crate::scaled::iterate::Iterate;
 use crate::search::context::Survey;
 use crate::search::form::Form;
 use crate::search::job::Job;
-use crate::search::start::Start;
+use crate::search::start::{Start, sample_point};
 use bilevel_core::internal::Model;
 
 /// The first ρ of the alternating form, and its growth. At 1 both players weigh the same, which
@@ -68,6 +68,20 @@ impl<'a, 'm> Relaxation<'a, 'm> {
         Ok(Relaxed::Point(end))
     }
 
+    /// Moves to seeded whole point number `index` within these `bounds`, for the next descent to
+    /// begin at. Corners lead to far more minima than the points between them.
+    pub fn jump(&mut self, bounds: &[(f64, f64)], index: usize) -> Outcome<Iterate> {
+        self.model.confine(bounds)?;
+        let mut point = sample_point(self.model, &self.survey.scale, index);
+        self.model.whole.iter().for_each(|&i| point[i] = point[i].round());
+        if let Some(method) = &mut self.alternation
+            && prepare(method, self.model)?
+        {
+            method.respond(&point[..self.model.nx])?;
+        }
+        Ok(Iterate::new(self.model, &point))
+    }
+
     fn descend(&self, from: &Iterate) -> Outcome<Option<(Ranked, Status)>> {
         let (Self { model, job, survey, .. }, mut iterate) = (self, from.clone());
         let (context, n) = (job.context(survey, model), model.nx + model.ny);
@@ -86,9 +100,14 @@ impl<'a, 'm> Relaxation<'a, 'm> {
     }
 }
 
-fn alternate(method: &mut Alternation, model: &Model) -> Outcome<Option<(Ranked, Status)>> {
+/// Gives `method` the model's bounds, and says whether it has vertices within them.
+fn prepare(method: &mut Alternation, model: &Model) -> Outcome<bool> {
     model.whole.iter().for_each(|&i| method.confine(i, model.bounds(i)));
-    if method.prepare()?.is_some() {
+    Ok(method.prepare()?.is_none())
+}
+
+fn alternate(method: &mut Alternation, model: &Model) -> Outcome<Option<(Ranked, Status)>> {
+    if !prepare(method, model)? {
         return Ok(None);
     }
     let status = Status::from(method.close(PENALTY, GROWTH, &mut |_, _| Ok(()))?);

@@ -21,6 +21,8 @@ use bilevel_core::internal::Model;
 const PATIENCE: u64 = 20;
 /// Swaps begin after this share of that work, and get as much again.
 const SWAPS: u64 = 4;
+/// The most new starts in a row that may bring no gain.
+const RESTARTS: usize = 200;
 
 struct Node {
     branch: Branch,
@@ -45,9 +47,7 @@ struct Tree<'a, 'm> {
 
 pub(super) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
     let before = (job.meter.work(), job.meter.evaluations().total());
-    let relaxed = job.on(job.meter.most(), |most| {
-        Job { starts: job.starts, ..most.aside() }.search(model, first)
-    })?;
+    let relaxed = job.quiet().on(job.meter.most(), |job| job.search(model, first))?;
     let patience = PATIENCE * (job.meter.work() - before.0).max(ALLOWANCE);
     let each = (job.meter.evaluations().total() - before.1) / relaxed.starts as u64;
     let (survey, iterate) = (job.survey(model)?, Iterate::of(model, &relaxed)?);
@@ -66,7 +66,7 @@ pub(super) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solutio
     let root = Ranked { iterate, objective: relaxed.objective, infeasibility: 0.0 };
     let ending = match relaxed.status {
         Status::Infeasible => Err(Status::Infeasible),
-        _ => settle(tree.grow(root.clone()))?,
+        _ => settle(tree.grow(root.clone()).and_then(|()| tree.restart(relaxed.minima.len())))?,
     };
     let Tree { best, log: Log { history, .. }, doubt, frontier, .. } = tree;
     let status = match (ending, &best, relaxed.status) {
@@ -91,8 +91,7 @@ fn conclude(
     model.whole.iter().zip(&bounds).for_each(|(&i, bounds)| iterate.v[i] = bounds.0);
     if model.confine(&bounds).is_ok() && status == Status::Converged {
         model.start = iterate.point(model).to_vec();
-        let job = Job { starts: job.starts, ..job.aside() };
-        let solution = job.search(model, Start::at(iterate.clone()))?;
+        let solution = job.quiet().search(model, Start::at(iterate.clone()))?;
         status = match solution.status {
             Status::Converged | Status::Unbounded | Status::FollowerNotConvex => {
                 return Ok(solution);
@@ -127,6 +126,25 @@ impl Tree<'_, '_> {
                 node = child;
             }
         }
+    }
+
+    /// Grows new trees from other minima of the relaxation, if it has shown more than one.
+    fn restart(&mut self, minima: usize) -> Outcome<()> {
+        let (mut index, mut since) = (0, 0);
+        while minima > 1 && since < RESTARTS && self.idle() < self.patience {
+            (index, since) = (index + 1, since + 1);
+            let iterate = self.relaxation.jump(&self.root, index)?;
+            let from = Ranked { iterate, objective: f64::NAN, infeasibility: f64::NAN };
+            let gained = self.gained;
+            let found = self.visit(Branch::default(), &from)?;
+            if let Some(root) =
+                found.filter(|root| self.gained != gained || self.promises(root.end.objective))
+            {
+                self.grow(root.end)?;
+            }
+            since = if self.gained == gained { since } else { 0 };
+        }
+        Ok(())
     }
 
     /// The work since the last gain.

@@ -74,7 +74,9 @@ fn assign(
 impl Split {
     /// For quadratic objectives and linear rows, if every product lies across the two polyhedra.
     pub fn of(model: &Model) -> Result<Option<Self>, Error> {
-        let levels = Expansion::of(model, Level::Upper)?.zip(Expansion::of(model, Level::Lower)?);
+        let origin = vec![0.0; model.nx + model.ny + model.lower.count()];
+        let expand = |level| Expansion::of(model, level, &origin);
+        let levels = expand(Level::Upper)?.zip(expand(Level::Lower)?);
         Ok(levels.and_then(|(upper, lower)| Self::new(model, &upper, &lower)))
     }
 

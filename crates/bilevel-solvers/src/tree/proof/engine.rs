@@ -15,17 +15,25 @@ const ROUNDS: usize = 40;
 /// The boxes, in units, in which a point of an unbounded programme is sought.
 const BOXES: [f64; 4] = [1e1, 1e3, 1e5, 1e7];
 
-pub(super) enum Answer {
-    Infeasible,
-    /// A lower bound, which is minus infinity if there is none or the engine failed, and the point
-    /// at which it was found, if there is one.
-    Bounded(f64, Option<Vec<f64>>),
+pub(super) struct Answer {
+    /// A lower bound: infinity if there is no point, and minus infinity if none was found.
+    pub value: f64,
+    /// Where it was found, or a far point if there is no bound.
+    pub point: Option<Vec<f64>>,
+    /// Whether the value falls without limit. If not, HiGHS may have failed.
+    pub ray: bool,
 }
+
+impl Answer {
+    pub const INFEASIBLE: Self = Self { value: f64::INFINITY, point: None, ray: false };
+}
+
+type Ending = Result<(f64, Vec<f64>), HighsModelStatus>;
 
 pub(super) struct Engine<'a> {
     program: &'a Program,
     meter: &'a Meter,
-    /// `None` until it is first needed, and after an error.
+    /// `None` until it is first needed, and after a failure.
     highs: Option<highs::Model>,
     columns: Vec<Col>,
     bounds: Vec<(f64, f64)>,
@@ -48,12 +56,14 @@ impl<'a> Engine<'a> {
         accuracy: impl Fn(f64) -> f64,
         enough: f64,
     ) -> Outcome<Answer> {
-        let (mut answer, mut boxes) = (Answer::Bounded(f64::NEG_INFINITY, None), BOXES.into_iter());
+        let (mut answer, mut boxes) =
+            (Answer { value: f64::NEG_INFINITY, ..Answer::INFEASIBLE }, BOXES.into_iter());
         for _ in 0..ROUNDS {
             let (value, point) = match self.run(bounds)? {
                 Ok(optimum) => optimum,
-                Err(HighsModelStatus::Infeasible) => return Ok(Answer::Infeasible),
-                Err(_) => {
+                Err(HighsModelStatus::Infeasible) => return Ok(Answer::INFEASIBLE),
+                Err(status) => {
+                    answer.ray = status == HighsModelStatus::Unbounded;
                     let Some(reach) = boxes.next() else { break };
                     let Ok((_, point)) = self.run(&self.boxed(bounds, reach))? else { continue };
                     (f64::NEG_INFINITY, point)
@@ -62,7 +72,7 @@ impl<'a> Engine<'a> {
             let accuracy = accuracy(if value.is_finite() { value } else { 0.0 });
             let done =
                 value >= enough || (!self.add_tangents(&point, accuracy) && value.is_finite());
-            answer = Answer::Bounded(value, Some(point));
+            answer = Answer { value, point: Some(point), ray: false };
             if done {
                 break;
             }
@@ -70,7 +80,7 @@ impl<'a> Engine<'a> {
         Ok(answer)
     }
 
-    /// `bounds`, with x, y and the multipliers within this `reach` of the origin's projection.
+    /// `bounds`, with x, y and the multipliers within this `reach` of the centre's projection.
     fn boxed(&self, bounds: &[(f64, f64)], reach: f64) -> Vec<(f64, f64)> {
         let mut boxed = bounds.to_vec();
         for (low, high) in &mut boxed[..self.program.units.len()] {
@@ -94,8 +104,14 @@ impl<'a> Engine<'a> {
         added
     }
 
-    /// The optimal value and point within `bounds`, or else how HiGHS ended.
-    fn run(&mut self, bounds: &[(f64, f64)]) -> Outcome<Result<(f64, Vec<f64>), HighsModelStatus>> {
+    /// The optimal value and point within `bounds`, or else how HiGHS ended. A basis on which it
+    /// has failed would fail it again, so it then starts afresh, and tries once more.
+    fn run(&mut self, bounds: &[(f64, f64)]) -> Outcome<Ending> {
+        let ending = self.attempt(bounds)?;
+        if self.highs.is_some() { Ok(ending) } else { self.attempt(bounds) }
+    }
+
+    fn attempt(&mut self, bounds: &[(f64, f64)]) -> Outcome<Ending> {
         self.meter.charge(|counts| &mut counts.upper)?;
         let Some(mut highs) = self.highs.take().or_else(|| self.load()) else {
             return Ok(Err(HighsModelStatus::LoadError));
@@ -119,7 +135,11 @@ impl<'a> Engine<'a> {
             )),
             status => Err(status),
         };
-        self.highs = Some(solved.into());
+        let sure = matches!(
+            ending,
+            Ok(_) | Err(HighsModelStatus::Infeasible | HighsModelStatus::Unbounded)
+        );
+        self.highs = sure.then(|| solved.into());
         Ok(ending)
     }
 

@@ -9,15 +9,16 @@ mod program;
 mod squares;
 
 use super::frontier::{Branch, Frontier};
-use super::{Best, Log, fraction, rounded};
+use super::{Best, Log, Strategy, fraction, rounded};
 use crate::numerics::budget::{Halt, Outcome, settle};
 use crate::scaled::iterate::Iterate;
+use crate::search::context::Survey;
 use crate::search::job::Job;
 use crate::search::start::Start;
 use crate::{Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Model;
-pub(crate) use class::check;
+pub(super) use class::check;
 use engine::{Answer, Engine};
 use program::Program;
 
@@ -27,6 +28,8 @@ const GAP: f64 = 5e-5;
 const LEAST: f64 = 1e-3;
 /// A scaled side within this of its bound is tight.
 const TIGHT: f64 = 1e-7;
+/// One node in this many is a start for the local solver, which costs as much as some tens of nodes.
+const DESCENTS: usize = 200;
 
 /// The gap that is allowed below a scaled `value`.
 fn gap(value: f64) -> f64 {
@@ -42,6 +45,7 @@ struct Node {
 struct Tree<'a, 'm> {
     job: Job<'a>,
     model: &'a mut Model<'m>,
+    survey: &'a Survey,
     program: &'a Program,
     engine: Engine<'a>,
     /// What the leader's objective is multiplied by.
@@ -55,20 +59,25 @@ struct Tree<'a, 'm> {
     log: Log<'a>,
 }
 
-/// The [`Strategy`](super::Strategy) that proves the optimum, of a model that has passed [`check`].
-pub(crate) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
-    // Even a run that is cut short must refuse what is not convex.
+/// For a model that has passed [`check`].
+pub(super) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solution, Error> {
+    // What is not convex is refused before any time is spent on it.
     let survey = job.survey(model)?;
-    let program = Program::of(model, &survey.scale)?;
-    let mut best = job.on(job.meter.most(), |job| super::local(job, model, first))?;
+    let mut program = Program::of(model, &survey.scale, &model.start)?;
+    let bounds = Vec::from_iter(model.whole.iter().map(|&i| model.bounds(i)));
+    let mut best = job.on(job.meter.most(), |job| Strategy::Local.solve(job, model, first))?;
     if matches!(best.status, Status::Unbounded | Status::Stopped) {
         return Ok(best);
+    } else if best.status == Status::Converged {
+        model.confine(&bounds)?;
+        program = Program::of(model, &survey.scale, &model.join(&best.x, &best.y)?)?;
     }
     let (log, local) =
         (Log::new(job, std::mem::take(&mut best.history)), (best.status, best.starts));
     let mut tree = Tree {
         job,
         model,
+        survey: &survey,
         program: &program,
         engine: Engine::new(&program, job.meter),
         factor: survey.scale.upper[0],
@@ -147,29 +156,32 @@ impl Tree<'_, '_> {
             return Ok(None);
         }
         self.log.nodes += 1;
-        let (bounds, enough) = (branch.bounds(&self.program.columns), self.cutoff());
-        let answer = bounds
-            .as_ref()
-            .map(|bounds| self.engine.minimise(bounds, |value| 0.2 * gap(value), enough));
-        let (Some(bounds), Some(Answer::Bounded(value, point))) = (bounds, answer.transpose()?)
-        else {
+        let (Some(bounds), enough) = (branch.bounds(&self.program.columns), self.cutoff()) else {
             self.current = f64::INFINITY;
             return Ok(None);
         };
+        let Answer { value, point, ray } =
+            self.engine.minimise(&bounds, |value| 0.2 * gap(value), enough)?;
         self.current = self.current.max(value);
-        if let Some(point) =
-            point.as_ref().filter(|point| self.current < enough && self.is_solution(point))
-        {
-            self.offer(point)?;
+        let solution = point.as_ref().filter(|point| self.is_solution(point));
+        let start = solution.or(point.as_ref().filter(|_| self.log.nodes.is_multiple_of(DESCENTS)));
+        if let Some(start) = start.filter(|_| value.is_finite() && self.current < enough) {
+            self.offer(start)?;
         }
         if self.current >= self.cutoff() {
             return Ok(None);
         }
         // Without an optimum to go by, any choice that is still open narrows the node.
-        let point = point.unwrap_or_else(|| {
-            bounds.iter().map(|&(low, high)| 0.0_f64.clamp(low, high)).collect()
-        });
-        Ok(self.split(branch, &bounds, &point, !value.is_finite()))
+        let centre = Vec::from_iter(bounds.iter().map(|&(low, high)| 0.0_f64.clamp(low, high)));
+        let children =
+            self.split(branch, &bounds, point.as_ref().unwrap_or(&centre), !value.is_finite());
+        if let Some(far) = solution.filter(|_| ray && children.is_none()) {
+            // Every pair is settled, so the follower is optimal all along the ray.
+            let iterate = self.iterate(far)?;
+            self.best = self.job.report((self.survey, self.model), iterate, Status::Unbounded)?;
+            return Err(Halt::Status(Status::Unbounded));
+        }
+        Ok(children)
     }
 
     fn is_solution(&self, point: &[f64]) -> bool {
@@ -178,15 +190,20 @@ impl Tree<'_, '_> {
             && self.program.pairs.iter().all(|pair| pair.iter().any(tight))
     }
 
-    /// Lets the local solver certify `point`, or a lower one nearby, and keeps that if it is the best.
-    fn offer(&mut self, point: &[f64]) -> Outcome<()> {
-        let (model, n) = (&mut *self.model, self.program.units.len());
-        let mut iterate = Iterate::new(model, &model.start);
-        iterate.v = (0..n).map(|k| point[k] * self.program.units[k]).collect();
+    /// `point` in the user's units. The model's whole entries are fixed at its nearest ones.
+    fn iterate(&mut self, point: &[f64]) -> Outcome<Iterate> {
+        let (model, v) = (&mut *self.model, self.program.to_user(point));
+        let mut iterate = Iterate { v, ..Iterate::new(model, &[]) };
         model.confine(&rounded(model, &iterate.v))?;
         model.project(&mut iterate.v[..model.start.len()]);
         model.start = iterate.point(model).to_vec();
-        let found = self.job.aside().search(model, Start::at(iterate))?;
+        Ok(iterate)
+    }
+
+    /// Lets the local solver descend from `point` and certify its end, which is kept if it is the best.
+    fn offer(&mut self, point: &[f64]) -> Outcome<()> {
+        let start = Start::at(self.iterate(point)?);
+        let found = self.job.aside().search(self.model, start)?;
         if found.status == Status::Unbounded {
             self.best = found;
             return Err(Halt::Status(Status::Unbounded));

@@ -1,7 +1,8 @@
 //! The leader's problem over the follower's optimality conditions, without their complementarity.
 //!
 //! It is a linear programme in scaled units. Its first columns are x, y and the follower's
-//! multipliers. Each square in the objective has a column that tangents hold above it.
+//! multipliers. x and y are measured from a centre, so that no offset costs digits. Each square in
+//! the objective has a column that tangents hold above it.
 
 use super::class::refusal;
 use super::squares::{self, Sum};
@@ -11,8 +12,6 @@ use bilevel_core::internal::{Entry, Level, Model};
 use bilevel_core::{Error, Part};
 
 const INF: f64 = f64::INFINITY;
-/// A cut with a larger coefficient comes from a loose bound, and would only cost accuracy.
-const LOOSE: f64 = 1e5;
 
 /// A column, and the bound at which it is tight.
 pub(super) type Side = (usize, f64);
@@ -31,13 +30,17 @@ pub(super) struct Program {
     pub squares: Vec<[usize; 2]>,
     /// Those of x, y and the multipliers. A whole entry has the user's.
     pub units: Vec<f64>,
+    centre: Vec<f64>,
 }
 
 impl Program {
     /// For a model that has passed [`check`](super::check).
-    pub fn of(model: &Model, scale: &Scale) -> Result<Self, Error> {
+    pub fn of(model: &Model, scale: &Scale, centre: &[f64]) -> Result<Self, Error> {
+        let mut centre = [centre, &vec![0.0; model.lower.count()]].concat();
+        model.whole.iter().for_each(|&i| centre[i] = centre[i].round());
         let expand = |level, part| {
-            Expansion::of(model, level)?.ok_or_else(|| refusal(part, "which has too many terms"))
+            Expansion::of(model, level, &centre)?
+                .ok_or_else(|| refusal(part, "which has too many terms"))
         };
         let (upper, lower) =
             (expand(Level::Upper, Part::Upper)?, expand(Level::Lower, Part::Lower)?);
@@ -47,12 +50,20 @@ impl Program {
         let mut program = Self { constant: scale.upper[0] * upper.values[0], ..Self::default() };
         for (k, unit) in units.iter().enumerate() {
             let ((low, high), slope) = (model.bounds(k), upper.gradient.get(k).unwrap_or(&0.0));
-            program.column(scale.upper[0] * slope * unit, (low / unit, high / unit));
+            program.column(
+                scale.upper[0] * slope * unit,
+                ((low - centre[k]) / unit, (high - centre[k]) / unit),
+            );
         }
-        program.units = units;
+        (program.units, program.centre) = (units, centre);
         program.add_leader(model, &upper, &scale.upper)?;
         program.add_follower(model, &lower, &scale.lower)?;
         Ok(program)
+    }
+
+    /// x, y and the multipliers at a `point` of the programme, in the user's units.
+    pub fn to_user(&self, point: &[f64]) -> Vec<f64> {
+        (0..self.units.len()).map(|k| self.centre[k] + point[k] * self.units[k]).collect()
     }
 
     fn column(&mut self, cost: f64, bounds: (f64, f64)) -> usize {
@@ -122,43 +133,28 @@ impl Program {
             slopes[i].push((j, c));
             slopes[j].push((i, c));
         }
-        // Strong duality with each row at its tightest over x's box, after Kleinert, Labbé, Plein
-        // and Schmidt. It keeps y from being worse for the follower than the multipliers allow.
-        let mut cut = Sum::new();
-        let mut valid = products.iter().all(|&(i, j, _)| (i < nx) == (j < nx));
         for (i, (mut sum, constant)) in self.constraints(lower, factors).into_iter().enumerate() {
             sum.iter().for_each(|&(k, slope)| slopes[k].push((n + i, slope)));
-            let in_x = || sum.iter().filter(|term| term.0 < nx);
-            let most = |&(k, slope): &(usize, f64)| {
-                (slope * self.columns[k].0).max(slope * self.columns[k].1)
-            };
-            cut.push((n + i, -constant - in_x().map(most).sum::<f64>()));
             if i < model.lower.inequalities {
                 let slack = self.column(0.0, (0.0, INF));
                 sum.push((slack, 1.0));
                 self.pairs.push([(slack, 0.0), (n + i, 0.0)]);
-            } else {
-                valid &= in_x().count() == 0;
             }
             self.row(&sum, (-constant, -constant));
         }
         for (j, mut slope) in slopes.into_iter().enumerate().skip(nx) {
             let ((low, high), cost) =
                 (self.columns[j], factors[0] * lower.gradient[j] * self.units[j]);
-            cut.push((j, cost));
+
             for (sign, limit) in
                 [(-1.0, low), (1.0, high)].into_iter().filter(|side| side.1.is_finite())
             {
                 let multiplier = self.column(0.0, (0.0, INF));
                 slope.push((multiplier, sign));
-                cut.push((multiplier, sign * limit));
+
                 self.pairs.push([(j, limit), (multiplier, 0.0)]);
             }
             self.row(&slope, (-cost, -cost));
-        }
-        if valid && cut.iter().all(|term| term.1.abs() < LOOSE) && std::env::var("NOCUT").is_err() {
-            //knob
-            self.row(&cut, (-INF, 0.0));
         }
         Ok(())
     }

@@ -1,0 +1,187 @@
+//! Leaders with whole numbers, against closed forms and against trying every choice.
+
+use crate::*;
+use bilevel::vector::sum;
+use std::ops::ControlFlow;
+
+/// Every choice of `count` among `n`, as zeros and ones.
+fn choices(n: usize, count: u32) -> impl Iterator<Item = Vec<f64>> {
+    let masks = (0..1_u32 << n).filter(move |mask| mask.count_ones() == count);
+    masks.map(move |mask| (0..n).map(|i| f64::from(mask >> i & 1)).collect())
+}
+
+fn draws(seed: u64, count: usize) -> Vec<f64> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..count).map(|_| 1.0 + 9.0 * random.f64()).collect()
+}
+
+/// Three arcs may be delayed. Each of nine nodes has arcs to the next two.
+fn delays(seed: u64) -> (Problem<'static>, impl Fn(&[f64]) -> f64) {
+    let arcs = Vec::from_iter((0..8).flat_map(|i| (i + 1..9.min(i + 3)).map(move |j| (i, j))));
+    let (n, ends, times) = (arcs.len(), arcs.clone(), draws(seed, 2 * arcs.len()));
+    let same = times.clone();
+    let trip = move |x: &[Var], y: &[Var]| {
+        (0..n).map(|a| (same[a] + same[n + a] * x[a]) * y[a]).sum::<Var>()
+    };
+    let (other, slope) = (trip.clone(), |(i, j), node| f64::from(i == node) - f64::from(j == node));
+    let outflow = move |y: &[Var], node: usize| {
+        ends.iter().zip(y).map(|(&arc, y)| y * slope(arc, node)).sum::<Var>()
+    };
+    let problem = Problem::new(n, n)
+        .upper(move |x, y| -other(x, y))
+        .upper_constraints(|x, _| [sum(x) - 3.0])
+        .lower(trip)
+        .lower_equalities(move |_, y| {
+            Vec::from_iter((0..8).map(|k| outflow(y, k) - f64::from(k == 0)))
+        })
+        .x_bounds(0.0, 1.0)
+        .x_integer(0..n)
+        .y_bounds(0.0, INF);
+    let shortest = move |x: &[f64]| {
+        let mut reached = [INF; 9];
+        reached[0] = 0.0;
+        for (a, &(i, j)) in arcs.iter().enumerate() {
+            reached[j] = reached[j].min(reached[i] + times[a] + times[n + a] * x[a]);
+        }
+        reached[8]
+    };
+    (problem, shortest)
+}
+
+#[test]
+fn a_linear_follower() {
+    for seed in 0..6 {
+        let (problem, shortest) = delays(seed);
+        let solution = converged(Solver::new(), &problem);
+        let longest = choices(15, 3).map(|x| shortest(&x)).fold(0.0, f64::max);
+        assert_near(&[-solution.objective, shortest(&solution.x)], &[longest; 2], 1e-7);
+        assert!(solution.x.iter().all(|x| [0.0, 1.0].contains(x)) && solution.bound == -INF);
+    }
+}
+
+/// Parallel roads with a time of `a + y / (1 + 3 x)` share the demand, and two may be widened.
+#[test]
+fn a_follower_with_curvature_and_rows() {
+    for (seed, n) in [(0, 6), (1, 6), (2, 32)] {
+        let (free, demand) = (draws(seed, n), 20.0 * n as f64);
+        let mean = |x: &[Var], y: &[Var]| {
+            (0..n).map(|a| y[a] * (free[a] + y[a] / (1.0 + 3.0 * x[a]))).sum::<Var>() / demand
+        };
+        let problem = Problem::new(n, n)
+            .upper(mean)
+            .upper_constraints(|x, _| [sum(x) - 2.5])
+            .lower(|x, y| (0..n).map(|a| y[a] * (free[a] + 0.5 * y[a] / (1.0 + 3.0 * x[a]))).sum())
+            .lower_equalities(|_, y| [sum(y) - demand])
+            .x_bounds(0.0, 1.0)
+            .x_integer(0..n)
+            .y_bounds(0.0, INF);
+        // All roads are used and take the same time, so the quickest two are worth widening.
+        let mut sorted = free.clone();
+        sorted.sort_by(f64::total_cmp);
+        let time =
+            (demand + free.iter().sum::<f64>() + 3.0 * (sorted[0] + sorted[1])) / (n as f64 + 6.0);
+        assert_near(&[converged(Solver::new(), &problem).objective], &[time], 1e-6);
+    }
+}
+
+/// The follower's answer is `seen` less its weight, or else zero.
+#[test]
+fn a_follower_with_a_prox_term() {
+    let (seen, unseen) = ([5.0, 2.5, 7.2], [2.8, 0.0, 3.0]);
+    let problem = Problem::new(3, 3)
+        .upper(|x, y| miss(y, &unseen) + 0.01 * sum(x))
+        .lower(|_, y| miss(y, &seen))
+        .y_prox_grouped(L1Norm::new(1.0).unwrap(), (0..3).map(|i| [i]), |x| x.to_vec())
+        .x_bounds(0.0, 9.0)
+        .x_integer(0..3);
+    assert_eq!(solves(&problem, &[2.0, 3.0, 4.0], &[3.0, 0.0, 3.2]).x, [2.0, 3.0, 4.0]);
+}
+
+#[test]
+fn a_leader_with_a_prox_term_or_prices() {
+    let copy = Problem::new(3, 3).upper(|_, y| miss(y, &[0.9, 1.8, 0.7])).lower(|x, y| miss(y, x));
+    solves(
+        &copy.x_prox(Simplex::new(2.0).unwrap()).x_integer(0..3),
+        &[1.0, 1.0, 0.0],
+        &[1.0, 1.0, 0.0],
+    );
+
+    // The firm offers x units at its cost of 20. The price stays at 45 while demand is not covered.
+    let firm = Problem::new(1, 2)
+        .upper_with_multipliers(|_, y, m| (20.0 - m.equalities[0]) * y[0])
+        .lower(|_, y| 20.0 * y[0] + 45.0 * y[1])
+        .lower_constraints(|x, y| [y[0] - x[0]])
+        .lower_equalities(|_, y| [7.5 - y[0] - y[1]])
+        .x_bounds(0.0, 20.0)
+        .y_bounds(0.0, INF);
+    solves(&firm.x_integer([0]), &[7.0], &[7.0, 0.5]);
+}
+
+#[test]
+fn mixed_with_continuous_entries_and_without_bounds() {
+    let problem = Problem::new(2, 1)
+        .upper(|x, y| (x[0] - 1000.3).powi(2) + (y[0] - 0.5).powi(2))
+        .lower(|x, y| (y[0] - x[0] + x[1]).powi(2))
+        .x_integer([0, 0]);
+    solves(&problem, &[1000.0, 999.5], &[0.5]);
+}
+
+#[test]
+fn other_endings() {
+    let ends = |problem: Problem| {
+        let solution = Solver::new().solve(&problem.x_integer([0])).unwrap();
+        assert_eq!(solution.x[0].fract(), 0.0, "{solution}");
+        solution.status
+    };
+    let between = |x: &[Var], _: &[Var]| [1.2 - x[0], x[0] - 1.8];
+    assert_eq!(ends(market(12.0).upper_constraints(between)), Status::Infeasible);
+    assert_eq!(ends(two_vertices().upper_constraints(between)), Status::Infeasible);
+    assert_eq!(ends(two_vertices().upper_constraints(|x, _| [9.5 - x[0]])), Status::Infeasible);
+    let line = || Problem::new(1, 1).upper(|_, y| -y[0]).lower(|_, y| y[0]);
+    assert_eq!(ends(line().lower_constraints(|x, y| [0.3 * x[0] - y[0]])), Status::Unbounded);
+    assert_eq!(ends(line().lower(|x, y| (y[0] - x[0]).powi(2))), Status::Unbounded);
+    assert_eq!(ends(line().x_bounds(0.0, 3.0)), Status::FollowerUnbounded);
+}
+
+#[test]
+fn a_run_that_is_cut_short_keeps_its_best_whole_point() {
+    let (problem, shortest) = delays(1);
+    let stop = |at: &bilevel::Progress, _: &[f64], _: &[f64]| match at.objective.is_finite() {
+        true => ControlFlow::Break(()),
+        false => ControlFlow::Continue(()),
+    };
+    let stopped = Solver::new().observer(stop).solve(&problem).unwrap();
+    assert_eq!(stopped.status, Status::Stopped);
+    assert_near(&[-stopped.objective], &[shortest(&stopped.x)], 1e-7);
+
+    let (needed, mut feasible) = (converged(Solver::new(), &problem).evaluations.total(), 0);
+    for budget in (0..12).map(|k| 1 + k * needed / 12) {
+        let solution = Solver::new().max_evaluations(budget).solve(&problem).unwrap();
+        assert!(
+            matches!(solution.status, Status::EvaluationLimit | Status::Converged),
+            "{solution}"
+        );
+        assert!(solution.x.iter().all(|x| x.fract() == 0.0));
+        if solution.certificate.lower_residual.max(solution.certificate.upper_violation) < 1e-9 {
+            assert_near(&[-solution.objective], &[shortest(&solution.x)], 1e-7);
+            feasible += 1;
+        }
+    }
+    assert!(feasible >= 6, "{feasible}");
+}
+
+#[test]
+fn a_point_is_certified_with_its_whole_entries_fixed() {
+    let problem = market(12.0).x_integer([0]);
+    assert!(Solver::new().certify(&problem, &[3.0], &[3.0, 3.0]).unwrap().holds());
+    let between = Solver::new().certify(&problem, &[4.2], &[2.6, 2.6]).unwrap();
+    assert_eq!(between.worst_constraint.unwrap().part, bilevel::Part::XBounds);
+}
+
+#[test]
+fn mistakes() {
+    let error = |problem: Problem| Solver::new().solve(&problem).unwrap_err();
+    assert_eq!(error(market(12.0).x_integer(0..)), Error::WholeIndex { index: 1, nx: 1 });
+    let narrow = market(12.0).x_bounds(0.2, 0.8).x_integer([0]);
+    assert_eq!(error(narrow), Error::WholeBounds { index: 0, low: 0.2, high: 0.8 });
+}
