@@ -22,6 +22,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `serde` | saving and loading a [`Solution`] |
+//! | `global` | `Solver::global`, which proves the optimum; it builds HiGHS with cmake, a C++ compiler and libclang |
 //! | `ndarray` | what [`Var`] needs when num-dual's `ndarray` feature is on |
 
 pub use bilevel_core::{
@@ -55,9 +56,15 @@ mod manual {
     pages! {
         readme: "../README.md",
         architecture: "../docs/architecture.md",
+        decisions: "../docs/decisions.md",
         modelling: "../docs/modelling.md",
         paper: "../docs/paper.md",
         prox: "../docs/prox.md",
         results: "../docs/results.md",
+    }
+
+    #[cfg(feature = "global")]
+    pages! {
+        proofs: "../docs/proofs.md",
     }
 }

@@ -2,13 +2,8 @@
 
 use super::disguise::Disguise;
 use super::enumeration::{draw, optimum_within};
-use super::setting;
+use super::seeds;
 use bilevel::prelude::*;
-
-/// The seeds of one test.
-fn seeds(count: u64) -> std::ops::Range<u64> {
-    setting("FIRST_SEED", 0)..setting("FIRST_SEED", 0) + setting("DISGUISES", count)
-}
 
 /// The global minimum if the first `whole` entries of x are whole.
 fn whole_optimum(seed: u64, whole: usize) -> Option<f64> {

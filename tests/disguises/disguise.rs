@@ -3,6 +3,7 @@
 use bilevel::prelude::*;
 use fastrand::Rng;
 use std::fmt;
+use std::ops::Range;
 
 pub const INF: f64 = f64::INFINITY;
 /// How far a right answer may lie from the exact one, in natural units.
@@ -49,6 +50,8 @@ pub struct Disguise<'p> {
     outputs: Vec<Change>,
     /// What stands in for a missing bound.
     loose: f64,
+    /// Whether the plain variables have that as rows, and not as bounds.
+    fenced: bool,
     steep: f64,
     repeats: usize,
     extra: usize,
@@ -76,7 +79,17 @@ impl<'p> Disguise<'p> {
     pub fn none(plain: &'p Plain) -> Self {
         let same = vec![Change { unit: 1.0, offset: 0.0 }; 32];
         let (variables, outputs) = (same.clone(), same);
-        Self { plain, variables, outputs, loose: INF, steep: 0.0, repeats: 1, extra: 0, side: None }
+        Self {
+            plain,
+            variables,
+            outputs,
+            loose: INF,
+            fenced: false,
+            steep: 0.0,
+            repeats: 1,
+            extra: 0,
+            side: None,
+        }
     }
 
     pub fn new(plain: &'p Plain, seed: u64) -> Self {
@@ -100,11 +113,17 @@ impl<'p> Disguise<'p> {
             variables: changes(plain.start.len() + 2 * extra + 1),
             outputs: changes(32),
             loose: if random.bool() { power(random, 2.0, 12.0) } else { INF },
+            fenced: false,
             steep: if random.u32(..3) == 0 { power(random, 3.0, 9.0) } else { 0.0 },
             repeats: if random.u32(..4) == 0 { 3 } else { 1 },
             extra,
             side: (random.u32(..3) == 0).then(|| random.bool()),
         }
+    }
+
+    /// The same with its loose bounds written as rows, if it has any.
+    pub fn fenced(self) -> Option<Self> {
+        self.loose.is_finite().then_some(Self { fenced: true, ..self })
     }
 
     /// The leader's objective in natural units, if there are no extra variables to add to it.
@@ -144,17 +163,23 @@ impl<'p> Disguise<'p> {
         [[x, y].concat(), more_x.to_vec(), more_y.to_vec()]
     }
 
-    fn rows(&self, level: &Level, x: &[Var], y: &[Var]) -> Vec<Var> {
-        let outputs = level(&self.natural(x, y)[0]);
+    /// The rows of the player who has the plain variables in `own`.
+    fn rows(&self, level: &Level, own: Range<usize>, x: &[Var], y: &[Var]) -> Vec<Var> {
+        let [v, ..] = self.natural(x, y);
+        let (outputs, sides) =
+            (level(&v), own.filter(|_| self.fenced).map(|i| (v[i], self.plain.bounds[i])));
+        let sides = sides.flat_map(|(v, (low, high))| [(-v, -low), (v, high)]);
+        let fences = sides.filter(|side| side.1 == INF).map(|side| side.0 - self.loose);
         let rows = outputs[1..].iter().flat_map(|&row| vec![row; self.repeats]);
         let write = |(row, to): (Var, &Change)| to.unit * (row + to.offset) - to.unit * to.offset;
-        rows.zip(&self.outputs[2..]).map(write).collect()
+        rows.chain(fences).zip(&self.outputs[2..]).map(write).collect()
     }
 
     pub fn problem(&self) -> Problem<'_> {
         let (plain, entries) = (self.plain, self.entries());
-        let low = self.written(entries.iter().map(|entry| entry.0.0.max(-self.loose)));
-        let high = self.written(entries.iter().map(|entry| entry.0.1.min(self.loose)));
+        let loose = if self.fenced { INF } else { self.loose };
+        let low = self.written(entries.iter().map(|entry| entry.0.0.max(-loose)));
+        let high = self.written(entries.iter().map(|entry| entry.0.1.min(loose)));
         let write = |k: usize, v: Var| self.outputs[k].unit * (v + self.outputs[k].offset);
         Problem::new(low.0.len(), low.1.len())
             .upper(move |x, y| {
@@ -170,8 +195,8 @@ impl<'p> Disguise<'p> {
                 let walls: Var = v[plain.nx..].iter().filter(|_| self.steep > 1e6).map(wall).sum();
                 write(1, (plain.lower)(&v)[0] + copies + walls)
             })
-            .upper_constraints(|x, y| self.rows(&plain.upper, x, y))
-            .lower_constraints(|x, y| self.rows(&plain.lower, x, y))
+            .upper_constraints(|x, y| self.rows(&plain.upper, 0..plain.nx, x, y))
+            .lower_constraints(|x, y| self.rows(&plain.lower, plain.nx..plain.bounds.len(), x, y))
             .x_bounds(low.0, high.0)
             .y_bounds(low.1, high.1)
     }

@@ -8,17 +8,22 @@ mod disguise;
 mod enumeration;
 
 use bilevel::prelude::*;
-use disguise::{Disguise, Verdict};
+use disguise::{Disguise, Plain, Verdict};
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
 }
 
-/// Solves disguise number `seed`, and prints it unless it ends right.
+fn plain(seed: u64) -> Plain {
+    if seed.is_multiple_of(3) { enumeration::draw(seed / 3) } else { classics::draw(seed) }
+}
+
 fn verdict(seed: u64) -> Verdict {
-    let plain =
-        if seed.is_multiple_of(3) { enumeration::draw(seed / 3) } else { classics::draw(seed) };
-    let disguise = Disguise::new(&plain, seed);
+    judge(&Disguise::new(&plain(seed), seed), seed)
+}
+
+/// Solves a disguise, and prints it unless it ends right.
+fn judge(disguise: &Disguise, seed: u64) -> Verdict {
     let solution = disguise.solver().threads(1).solve(&disguise.problem()).unwrap();
     let verdict = disguise.judge(&solution);
     if verdict != Verdict::Right {
@@ -27,10 +32,23 @@ fn verdict(seed: u64) -> Verdict {
     verdict
 }
 
+/// The seeds of one test.
+fn seeds(count: u64) -> std::ops::Range<u64> {
+    setting("FIRST_SEED", 0)..setting("FIRST_SEED", 0) + setting("DISGUISES", count)
+}
+
 #[test]
 fn no_claim_is_false_and_nearly_all_converge() {
-    let (first, count) = (setting("FIRST_SEED", 0), setting("DISGUISES", 180));
-    let verdicts: Vec<Verdict> = (first..first + count).map(verdict).collect();
+    assert_nearly_all_right(seeds(180).map(verdict).collect());
+}
+
+#[test]
+fn loose_bounds_may_be_rows() {
+    let verdict = |seed| Some(judge(&Disguise::new(&plain(seed), seed).fenced()?, seed));
+    assert_nearly_all_right(seeds(180).filter_map(verdict).collect());
+}
+
+fn assert_nearly_all_right(verdicts: Vec<Verdict>) {
     let [right, silent, wrong] = [Verdict::Right, Verdict::Silent, Verdict::Wrong]
         .map(|kind| verdicts.iter().filter(|&verdict| *verdict == kind).count());
     println!("{right} right, {silent} without a claim, {wrong} false");

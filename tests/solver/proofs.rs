@@ -66,6 +66,15 @@ fn a_multiplier_of_a_million() {
 }
 
 #[test]
+fn limits_that_stand_in_for_none() {
+    for far in [1e12, 1e30, f64::MAX] {
+        proves(&two_vertices().x_bounds(0.0, far).y_bounds(0.0, far), -12.0);
+    }
+    let problem = Problem::new(1, 1).upper(|x, y| x[0] - 2.0 * y[0]).lower(|_, y| y[0]);
+    proves(&problem.lower_constraints(|x, y| [x[0] - y[0], y[0] - 1e30]).x_bounds(0.0, 1.0), -1.0);
+}
+
+#[test]
 fn squares_that_are_tied_free_or_zero_at_the_optimum() {
     let copy = || Problem::new(2, 2).lower(|x, y| miss(y, x));
     proves(&copy().upper(|x, y| (x[0] + y[1] - 300.0).powi(2) + (y[0] - 2.0 * x[1]).powi(2)), 0.0);

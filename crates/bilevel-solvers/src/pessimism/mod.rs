@@ -29,8 +29,9 @@ const AGREEMENT: f64 = 1e3;
 const LEAST_PRICE: f64 = 1e-8;
 /// From this one, the terms that cancel in its slope are that many times the leader's own.
 const LARGE_PRICE: f64 = 10.0;
-/// The factors by which such a multiplier is tried. The last leaves about a millionth of the value.
-const FACTORS: [f64; 4] = [4.0, 1.6, 1.17, 1.05];
+/// The factors by which such a multiplier is tried. They leave about a millionth of the value.
+/// The last only holds it, for a point that has not converged.
+const FACTORS: [f64; 5] = [4.0, 1.6, 1.17, 1.05, 1.0];
 
 /// Who searches, how far, and from which penalty.
 type Way<'a> = (Job<'a>, Strategy, Option<Path>);
@@ -132,7 +133,9 @@ impl Pessimist<'_> {
         );
         for (k, factor) in large.into_iter().flat_map(|k| FACTORS.map(|factor| (k, factor))) {
             for factor in [factor, factor.recip()] {
-                while matches!(best.solution.status, Status::Converged | Status::Stalled) {
+                while matches!(best.solution.status, Status::Converged | Status::Stalled)
+                    && (factor != 1.0 || !self.is_sound(&best))
+                {
                     let mut prices = best.solution.x[model.nx..].to_vec();
                     prices[k] *= factor;
                     limits.iter_mut().for_each(|limits| limits[k] = prices[k]);

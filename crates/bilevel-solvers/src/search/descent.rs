@@ -117,12 +117,7 @@ impl Lookout<'_> {
             other.v[point.len()..].copy_from_slice(&multipliers);
             let mut from = other.clone();
             scale.to_user(&mut from);
-            let run = self.run(
-                &from,
-                Path { penalty: FIRMER[0], respond: false },
-                None,
-                20 * EVALUATIONS,
-            )?;
+            let run = self.run(&from, Path::FIRM, None, 20 * EVALUATIONS)?;
             if let found @ (Descent::Found, _) = self.sight(run) {
                 return Ok(found);
             }

@@ -34,6 +34,8 @@ impl Path {
     pub const MIDDLE: Self = Self { penalty: 2.0, respond: false };
     /// Descends from the start.
     pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
+    /// Holds on to the start's multipliers too, and stays in even a narrow basin.
+    pub const FIRM: Self = Self { penalty: 1e3, respond: false };
 }
 
 #[derive(Clone)]

@@ -15,21 +15,32 @@ pub(super) struct Equations<'f, 'a> {
     pub values: Vec<f64>,
     /// Of the matrix products in one sweep.
     pub work: usize,
+    /// The constraints that hold, and those that are left out, by their places among the equations.
+    met: Vec<usize>,
+    pub muted: Vec<usize>,
 }
 
 impl<'f, 'a> Equations<'f, 'a> {
     pub fn new(
         function: &'f mut Function<'a>,
         (x, y): (&[f64], &[f64]),
-        first: usize,
+        (first, inequalities): (usize, usize),
+        muted: Vec<usize>,
     ) -> Outcome<Self> {
         let rows = function.record(x, y, Wrt::Both)?[1..].to_vec();
         let work = function.product_work().unwrap_or(0);
         let mut terms = function.terms();
         let mut values = terms.gradient(&[]);
         values[..first].fill(0.0);
+        let met = (0..inequalities).filter(|&i| rows[i] < 0.0).map(|i| values.len() + i).collect();
         values.extend(rows.iter().map(|row| row.abs()));
-        Ok(Self { terms, first, values, work })
+        Ok(Self { terms, first, values, work, met, muted })
+    }
+
+    /// Leaves out the constraints that have room to spare, and says whether there are any.
+    pub fn mute_slack(&mut self) -> bool {
+        self.muted = self.met.iter().copied().filter(|&k| self.values[k] > 0.0).collect();
+        !self.muted.is_empty()
     }
 
     /// How much each equation changes as every variable moves by its length.
@@ -41,8 +52,13 @@ impl<'f, 'a> Equations<'f, 'a> {
 
     /// Each equation's value together with that change.
     pub fn sizes(&mut self, lengths: &[f64]) -> Outcome<Vec<f64>> {
-        let changes = self.changes(lengths)?;
-        Ok(changes.iter().zip(&self.values).map(|(change, value)| change.hypot(*value)).collect())
+        let mut sizes = self.changes(lengths)?;
+        sizes
+            .iter_mut()
+            .zip(&self.values)
+            .for_each(|(change, value)| *change = change.hypot(*value));
+        self.muted.iter().for_each(|&k| sizes[k] = 0.0);
+        Ok(sizes)
     }
 
     /// How fast each of `count` variables changes the equations, each over its entry of `sizes`.

@@ -45,14 +45,10 @@ pub(super) struct Lengths<'p> {
     limits: Vec<(f64, f64)>,
     /// Half the width of each box that is known not to be wide.
     boxes: Vec<Option<f64>>,
-}
-
-fn equations<'f, 'a>(oracle: &'f mut Oracle<'a>, v: &[f64]) -> Outcome<[Equations<'f, 'a>; 2]> {
-    let (point, nx) = (v.split_at(oracle.model.nx), oracle.model.nx);
-    Ok([
-        Equations::new(&mut oracle.upper, point, 0)?,
-        Equations::new(&mut oracle.lower, point, nx)?,
-    ])
+    /// Each level's rows that are so far away that they only stand in for none.
+    idle: [Vec<usize>; 2],
+    /// Whether only such rows as have room to spare vote for each. Like a box, they give a guess.
+    fenced: Vec<bool>,
 }
 
 /// Half the width of a box that has one.
@@ -75,6 +71,8 @@ impl<'p> Lengths<'p> {
             lengths: vec![0.0; point.len()],
             limits,
             boxes: vec![None; point.len()],
+            idle: Default::default(),
+            fenced: vec![false; point.len()],
         }
     }
 
@@ -87,6 +85,18 @@ impl<'p> Lengths<'p> {
         self
     }
 
+    fn equations<'f, 'a>(
+        &self,
+        oracle: &'f mut Oracle<'a>,
+        v: &[f64],
+    ) -> Outcome<[Equations<'f, 'a>; 2]> {
+        let (&Model { nx, upper, lower, .. }, [a, b]) = (self.model, self.idle.clone());
+        Ok([
+            Equations::new(&mut oracle.upper, v.split_at(nx), (0, upper.inequalities), a)?,
+            Equations::new(&mut oracle.lower, v.split_at(nx), (nx, lower.inequalities), b)?,
+        ])
+    }
+
     /// Sets a length as far as its limits allow, and says whether that changed it much.
     fn set(&mut self, i: usize, length: f64) -> bool {
         let length = length.max(self.limits[i].0).min(self.limits[i].1);
@@ -95,8 +105,8 @@ impl<'p> Lengths<'p> {
 
     /// `oracle` is in the user's units. There may be `earlier` lengths, from a method's start.
     pub fn estimate(mut self, oracle: &mut Oracle, earlier: Option<&[f64]>) -> Outcome<Vec<f64>> {
-        let (model, n) = (self.model, self.point.len());
-        let mut levels = equations(oracle, self.point)?;
+        let n = self.point.len();
+        let mut levels = self.equations(oracle, self.point)?;
         let error =
             |i: usize| ROUNDING * self.point[i].abs() + earlier.map_or(0.0, |e| SOLVED * e[i]);
         let errors: Vec<f64> = (0..n).map(error).collect();
@@ -105,21 +115,9 @@ impl<'p> Lengths<'p> {
             let solved = level.values.iter_mut().zip(changes).filter(|e| *e.0 < e.1);
             solved.for_each(|(value, _)| *value = 0.0);
         }
-        self.vote(&mut levels)?;
-        let voted: Vec<bool> = self.lengths.iter().map(|&length| length > 0.0).collect();
-        let guess = |i: usize| earlier.map_or(half(model, i), |earlier| Some(earlier[i]));
-        // Where nothing votes, only a box has a length. The follower's follow from the leader's.
-        let (nx, one) = (model.nx, Some(1.0));
-        for (block, or) in
-            [(0..nx, None), (0..n, None), (0..nx, one), (0..nx + 1, one), (0..n, one)]
-        {
-            let mut news = false;
-            for (i, guess) in block.filter_map(|i| Some((i, guess(i).or(or)?))) {
-                news |= self.lengths[i] == 0.0 && self.set(i, guess);
-            }
-            if news && self.lengths.contains(&0.0) {
-                self.vote(&mut levels)?;
-            }
+        let mut voted = self.poll(&mut levels, earlier)?;
+        if self.mute_loose_rows(&mut levels, earlier)? {
+            voted = self.poll(&mut levels, earlier)?;
         }
         if earlier.is_none() {
             self.adopt_boxes(&mut levels)?;
@@ -127,20 +125,88 @@ impl<'p> Lengths<'p> {
         let uniform = self.snap(earlier, 1.0);
         drop(levels);
         let shortened = self.shorten(oracle)?;
-        let mut levels = equations(oracle, self.point)?;
         if shortened {
-            self.follow(&mut levels, &voted)?;
+            self.follow(oracle, &voted)?;
         }
+        let mut levels = self.equations(oracle, self.point)?;
         let uneven =
             self.even_out(&mut levels, &voted, if shortened || !uniform { EVEN } else { SIMILAR })?;
         drop(levels);
         if uneven {
             self.snap(earlier, MOST);
             if self.shorten(oracle)? || shortened {
-                self.follow(&mut equations(oracle, self.point)?, &voted)?;
+                self.follow(oracle, &voted)?;
             }
         }
         Ok(self.lengths)
+    }
+
+    /// Gives every variable a first length, and says which of them had a vote.
+    fn poll(&mut self, levels: &mut [Equations; 2], earlier: Option<&[f64]>) -> Outcome<Vec<bool>> {
+        let (model, n) = (self.model, self.point.len());
+        self.lengths.fill(0.0);
+        self.vote(levels)?;
+        let voted = self.lengths.iter().map(|&length| length > 0.0).collect();
+        let guess = |i: usize| earlier.map_or(half(model, i), |earlier| Some(earlier[i]));
+        // Where nothing votes, only a box has a length. The follower's follow from the leader's.
+        for block in [0..model.nx, 0..n] {
+            self.assume(levels, block.filter_map(|i| Some((i, guess(i)?))))?;
+        }
+        for block in [0..model.nx, 0..model.nx + 1, 0..n] {
+            self.assume(levels, block.map(|i| (i, 1.0)))?;
+        }
+        Ok(voted)
+    }
+
+    /// Takes these `guesses` for the lengths that are unknown, and lets the others follow.
+    fn assume(
+        &mut self,
+        levels: &mut [Equations; 2],
+        guesses: impl Iterator<Item = (usize, f64)>,
+    ) -> Outcome<()> {
+        let mut news = false;
+        for (i, guess) in guesses {
+            news |= self.lengths[i] == 0.0 && self.set(i, guess);
+        }
+        if news && self.lengths.contains(&0.0) { self.vote(levels) } else { Ok(()) }
+    }
+
+    /// Finds the rows that are wide, as a box may be, and says whether they have swayed the vote.
+    ///
+    /// Rows such as `y <= 1e12` can be a variable's majority. So they are measured in the lengths
+    /// that the other equations give, by themselves or from variables that the present ones dwarf.
+    fn mute_loose_rows(
+        &mut self,
+        levels: &mut [Equations; 2],
+        earlier: Option<&[f64]>,
+    ) -> Outcome<bool> {
+        if levels.each_mut().map(Equations::mute_slack) == [false; 2] {
+            return Ok(false);
+        }
+        let n = self.point.len();
+        let (first, mut shares) =
+            (std::mem::replace(&mut self.lengths, vec![0.0; n]), vec![0.0_f64; n]);
+        for level in &mut *levels {
+            let sizes = level.sizes(&first)?;
+            let rates = level.rates(n, sizes.into_iter())?;
+            (0..n).for_each(|i| shares[i] = shares[i].max(rates[i] * first[i]));
+        }
+        self.vote(levels)?;
+        self.fenced = self.lengths.iter().map(|&length| length == 0.0).collect();
+        let dwarfed =
+            (0..n).filter(|&i| earlier.is_none() && 0.0 < shares[i] && WIDE * shares[i] < 1.0);
+        self.assume(levels, dwarfed.map(|i| (i, first[i])))?;
+        self.assume(levels, first.iter().copied().enumerate())?;
+
+        let swayed =
+            self.lengths.iter().zip(&first).any(|(second, first)| SIMILAR * second < *first);
+        for (level, idle) in levels.iter_mut().zip(&mut self.idle) {
+            let changes = if swayed { level.changes(&self.lengths)? } else { Vec::new() };
+            level.muted.retain(|&k| swayed && level.values[k] > WIDE * changes[k]);
+            idle.clone_from(&level.muted);
+        }
+        self.lengths = first;
+        Ok(self.idle.iter().any(|idle| !idle.is_empty()))
     }
 
     /// Each variable's median vote, or zero if it has none, given the present lengths.
@@ -182,17 +248,20 @@ impl<'p> Lengths<'p> {
     }
 
     /// Lets the lengths that were guessed follow those that have since been shortened.
-    fn follow(&mut self, levels: &mut [Equations; 2], voted: &[bool]) -> Outcome<()> {
-        if !voted.contains(&false) {
+    fn follow(&mut self, oracle: &mut Oracle, voted: &[bool]) -> Outcome<()> {
+        let open =
+            Vec::from_iter(voted.iter().zip(&self.fenced).map(|(voted, &fenced)| !voted || fenced));
+        if !open.contains(&true) {
             return Ok(());
         }
-        let guessed = self.lengths.clone();
+        let (guessed, mut levels) = (self.lengths.clone(), self.equations(oracle, self.point)?);
         for (i, length) in self.lengths.iter_mut().enumerate() {
-            if !voted[i] && *length < self.limits[i].1 {
+            if open[i] && *length < self.limits[i].1 {
                 *length = 0.0;
             }
         }
-        self.vote(levels)?;
+        levels.iter_mut().for_each(|level| _ = level.mute_slack());
+        self.vote(&mut levels)?;
         for (i, guess) in guessed.into_iter().enumerate() {
             if self.lengths[i] > 0.0 && self.lengths[i] * SIMILAR < guess {
                 self.boxes[i] = None;
@@ -314,7 +383,7 @@ impl<'p> Lengths<'p> {
                 return Ok(false);
             }
             let mut here = Vec::new();
-            for level in &mut equations(oracle, self.point)? {
+            for level in &mut self.equations(oracle, self.point)? {
                 let sizes = level.sizes(&self.lengths)?;
                 here.push((level.rates(n, sizes.iter().copied())?, sizes));
             }
@@ -322,7 +391,9 @@ impl<'p> Lengths<'p> {
             for side in [1.0, -1.0] {
                 let limits = |i: usize| self.model.bounds(i);
                 let nearby = inwards(self.point, 0, limits, |i| side * 0.5 * self.lengths[i]);
-                for (level, (rates, sizes)) in equations(oracle, &nearby)?.iter_mut().zip(&here) {
+                for (level, (rates, sizes)) in
+                    self.equations(oracle, &nearby)?.iter_mut().zip(&here)
+                {
                     let there = level.rates(n, sizes.iter().copied())?;
                     for i in 0..n {
                         growth[i] = growth[i].max(there[i] / rates[i].max(self.lengths[i].recip()));

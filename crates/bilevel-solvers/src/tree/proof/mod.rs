@@ -14,7 +14,7 @@ use crate::numerics::budget::{Halt, Outcome, settle};
 use crate::scaled::iterate::Iterate;
 use crate::search::context::Survey;
 use crate::search::job::Job;
-use crate::search::start::Start;
+use crate::search::start::{Path, Start};
 use crate::{Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Model;
@@ -202,7 +202,7 @@ impl Tree<'_, '_> {
 
     /// Lets the local solver descend from `point` and certify its end, which is kept if it is the best.
     fn offer(&mut self, point: &[f64]) -> Outcome<()> {
-        let start = Start::at(self.iterate(point)?);
+        let start = Start { iterate: self.iterate(point)?, path: Some(Path::FIRM) };
         let found = self.job.aside().search(self.model, start)?;
         if found.status == Status::Unbounded {
             self.best = found;

@@ -12,6 +12,9 @@ use bilevel_core::internal::{Entry, Level, Model};
 use bilevel_core::{Error, Part};
 
 const INF: f64 = f64::INFINITY;
+/// A bound or a row this many units from the centre only stands in for none. HiGHS refuses to go
+/// much further, and a float there has no digit left for a unit.
+const FAR: f64 = 1e15;
 
 /// A column, and the bound at which it is tight.
 pub(super) type Side = (usize, f64);
@@ -50,9 +53,11 @@ impl Program {
         let mut program = Self { constant: scale.upper[0] * upper.values[0], ..Self::default() };
         for (k, unit) in units.iter().enumerate() {
             let ((low, high), slope) = (model.bounds(k), upper.gradient.get(k).unwrap_or(&0.0));
+            let side =
+                |limit: f64| Some((limit - centre[k]) / unit).filter(|side| side.abs() < FAR);
             program.column(
                 scale.upper[0] * slope * unit,
-                ((low - centre[k]) / unit, (high - centre[k]) / unit),
+                (side(low).unwrap_or(-INF), side(high).unwrap_or(INF)),
             );
         }
         (program.units, program.centre) = (units, centre);
@@ -135,7 +140,10 @@ impl Program {
         }
         for (i, (mut sum, constant)) in self.constraints(lower, factors).into_iter().enumerate() {
             sum.iter().for_each(|&(k, slope)| slopes[k].push((n + i, slope)));
-            if i < model.lower.inequalities {
+            if i < model.lower.inequalities && constant < -FAR {
+                self.columns[n + i] = (0.0, 0.0);
+                continue;
+            } else if i < model.lower.inequalities {
                 let slack = self.column(0.0, (0.0, INF));
                 sum.push((slack, 1.0));
                 self.pairs.push([(slack, 0.0), (n + i, 0.0)]);
