@@ -269,10 +269,13 @@ impl Lookout<'_> {
             if std::mem::replace(&mut last, next.iterate.v.clone()) == last {
                 break;
             }
-            point = next;
-            self.answer(&mut point, evaluations)?;
-            let level = point.objective < self.ceiling();
-            if self.is_lower(&point) || !level {
+            self.answer(&mut next, evaluations)?;
+            let (lower, level) = (self.is_lower(&next), next.objective < self.ceiling());
+            // One step may cross a whole valley, on whose near side the last one lay.
+            if lower || level || point.objective >= self.goal() {
+                point = next;
+            }
+            if lower || !level {
                 break;
             }
         }

@@ -25,7 +25,6 @@ impl<'f, 'a> Equations<'f, 'a> {
         function: &'f mut Function<'a>,
         (x, y): (&[f64], &[f64]),
         (first, inequalities): (usize, usize),
-        muted: Vec<usize>,
     ) -> Outcome<Self> {
         let rows = function.record(x, y, Wrt::Both)?[1..].to_vec();
         let work = function.product_work().unwrap_or(0);
@@ -34,7 +33,7 @@ impl<'f, 'a> Equations<'f, 'a> {
         values[..first].fill(0.0);
         let met = (0..inequalities).filter(|&i| rows[i] < 0.0).map(|i| values.len() + i).collect();
         values.extend(rows.iter().map(|row| row.abs()));
-        Ok(Self { terms, first, values, work, met, muted })
+        Ok(Self { terms, first, values, work, met, muted: Vec::new() })
     }
 
     /// Leaves out the constraints that have room to spare, and says whether there are any.
