@@ -53,7 +53,9 @@ class Grid:
         if len(x) == 0 or not np.isin(x, (0, 1)).all() or self.costs @ x > self.budget:
             return np.nan
         if task == "delays":
-            return linprog(self.sizes + self.delays * x, A_eq=self.incidence, b_eq=self.source()).fun
+            return linprog(
+                self.sizes + self.delays * x, A_eq=self.incidence, b_eq=self.source()
+            ).fun
         inner, limits = self.incidence[1:], np.c_[0 * x, self.sizes * (1 - x)]
         outflow = self.source() @ self.incidence
         return -linprog(-outflow, A_eq=inner, b_eq=np.zeros(inner.shape[0]), bounds=limits).fun
@@ -72,7 +74,9 @@ class Grid:
         whole = np.arange(len(cost)) < n
         budget = LinearConstraint(np.r_[self.costs, np.zeros(len(cost) - n)], ub=self.budget)
         limit = {"time_limit": SECONDS}
-        found = milp(cost, constraints=[rows, budget], integrality=whole, bounds=bounds, options=limit)
+        found = milp(
+            cost, constraints=[rows, budget], integrality=whole, bounds=bounds, options=limit
+        )
         return found.x[:n].round()
 
 

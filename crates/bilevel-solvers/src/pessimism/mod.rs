@@ -12,7 +12,7 @@ use crate::scaled::scale::Scale;
 use crate::search::job::Job;
 use crate::search::start::{Path, Start};
 use crate::tree::Strategy;
-use crate::{Certificate, Minimum, Solution, Status, Violation};
+use crate::{Certificate, Descent, Minimum, Solution, Status, Violation};
 use bilevel_core::internal::Model;
 use bilevel_core::{Error, Part, Problem};
 pub(crate) use class::check_form;
@@ -141,7 +141,10 @@ impl Pessimist<'_> {
                     limits.iter_mut().for_each(|limits| limits[k] = prices[k]);
                     let next = self.lifted(aside, &form(&limits), slack, (&best.worst, &prices))?;
                     limits.iter_mut().for_each(|limits| limits[k] = best.solution.x[model.nx + k]);
-                    if !self.beats(&next, &best) {
+                    if next.solution.status.is_cut_short() || next.worst.status.is_cut_short() {
+                        best.solution.certificate.descent = Descent::OutOfWork;
+                        return Ok(best);
+                    } else if !self.beats(&next, &best) {
                         break;
                     }
                     let Solution { starts, history, .. } = best.solution;

@@ -62,6 +62,8 @@ pub(crate) fn rounded(model: &Model, x: &[f64]) -> Vec<(f64, f64)> {
 /// Tells the listeners of a tree's progress.
 struct Log<'a> {
     job: Job<'a>,
+    /// The evaluations that its meter has not seen.
+    earlier: u64,
     nodes: usize,
     /// The nodes and the objective that were last told.
     told: (usize, f64),
@@ -78,7 +80,7 @@ struct Best<'b> {
 
 impl<'a> Log<'a> {
     fn new(job: Job<'a>, history: Vec<Progress>) -> Self {
-        Self { job, nodes: 0, told: (0, f64::NAN), history }
+        Self { job, earlier: 0, nodes: 0, told: (0, f64::NAN), history }
     }
 
     fn is_due(&self, objective: f64) -> bool {
@@ -95,7 +97,7 @@ impl<'a> Log<'a> {
             infeasibility,
             stationarity: if objective.is_finite() { 0.0 } else { f64::INFINITY },
             penalty: 0.0,
-            evaluations: self.job.meter.evaluations().total(),
+            evaluations: self.earlier + self.job.meter.evaluations().total(),
             seconds: self.job.watch.seconds(),
             bound,
             open_nodes,

@@ -51,17 +51,19 @@ pub(super) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solutio
     let patience = PATIENCE * (job.meter.work() - before.0).max(ALLOWANCE);
     let each = (job.meter.evaluations().total() - before.1) / relaxed.starts as u64;
     let (survey, iterate) = (job.survey(model)?, Iterate::of(model, &relaxed)?);
+    let share = job.meter.most();
+    let inner = Job { meter: &share, ..job };
     let mut tree = Tree {
-        job,
+        job: inner,
         survey: &survey,
         root: model.whole.iter().map(|&i| model.bounds(i)).collect(),
-        relaxation: Relaxation::new(job, &survey, model, 2000 + 10 * each),
+        relaxation: Relaxation::new(inner, &survey, model, 2000 + 10 * each),
         frontier: Frontier::new(),
         best: None,
-        gained: job.meter.work(),
+        gained: 0,
         patience,
         doubt: false,
-        log: Log::new(job, Vec::new()),
+        log: Log { earlier: job.meter.evaluations().total(), ..Log::new(inner, Vec::new()) },
     };
     let root = Ranked { iterate, objective: relaxed.objective, infeasibility: 0.0 };
     let ending = match relaxed.status {
@@ -69,9 +71,12 @@ pub(super) fn solve(job: Job, model: &mut Model, first: Start) -> Result<Solutio
         _ => settle(tree.grow(root.clone()).and_then(|()| tree.restart(relaxed.minima.len())))?,
     };
     let Tree { best, log: Log { history, .. }, doubt, frontier, .. } = tree;
+    job.meter.absorb(share.evaluations(), share.work());
     let status = match (ending, &best, relaxed.status) {
+        (Ok(()) | Err(Status::EvaluationLimit | Status::TimeLimit), Some(_), _) => {
+            Status::Converged
+        }
         (Err(status), ..) => status,
-        (_, Some(_), _) => Status::Converged,
         (_, _, status @ (Status::FollowerUnbounded | Status::FollowerNotConvex)) => status,
         _ if doubt || frontier.len() > 0 => Status::Stalled,
         _ => Status::Infeasible,
