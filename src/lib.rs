@@ -23,8 +23,11 @@
 //! |---|---|
 //! | `serde` | saving and loading a [`Solution`] |
 //! | `global` | `Solver::global`, which proves the optimum; it builds HiGHS with cmake, a C++ compiler and libclang |
+//! | `mpi` | `Problem::summed_over`, for data on several machines, and the `mpi` crate; it needs an MPI library and libclang |
 //! | `ndarray` | what [`Var`] needs when num-dual's `ndarray` feature is on |
 
+#[cfg(feature = "mpi")]
+pub use bilevel_core::mpi;
 pub use bilevel_core::{
     Bound, Error, Matrix, Multipliers, Part, Problem, Scalar, Var, dot, external, gradient,
     hessian_vector, matvec, vector,
@@ -61,6 +64,11 @@ mod manual {
         paper: "../docs/paper.md",
         prox: "../docs/prox.md",
         results: "../docs/results.md",
+    }
+
+    #[cfg(feature = "mpi")]
+    pages! {
+    ranks: "../docs/ranks.md",
     }
 
     #[cfg(feature = "global")]

@@ -4,7 +4,6 @@ use crate::ad::{Degree, Wrt};
 use crate::evaluator::Evaluator;
 use crate::model::{Level, Model};
 use crate::problem::{Function, Problem};
-use crate::threads::Threads;
 use crate::{Error, Multipliers, Part, Var};
 use std::sync::Arc;
 
@@ -23,7 +22,7 @@ impl<'p> Model<'p> {
     /// The problem for an optimistic leader with these functions, and no whole numbers.
     fn led_by(&self, functions: [Option<Function<'p>>; 3]) -> Problem<'p> {
         let mut problem = Problem { whole: Vec::new(), slack: None, ..self.problem.clone() };
-        problem.leader.functions = functions;
+        (problem.leader.functions, problem.leader.summed) = (functions, false);
         problem
     }
 
@@ -39,7 +38,7 @@ impl<'p> Model<'p> {
             Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).iter().map(|v| -*v)))
         });
         let mut opposite = self.led_by([Some(objective), Some(rows), None]);
-        opposite.leader.prox = None;
+        (opposite.leader.prox, opposite.leader.summed) = (None, self.problem.leader.summed);
         opposite
     }
 
@@ -51,6 +50,7 @@ impl<'p> Model<'p> {
         let objective: Function<'p> =
             Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).get(output - k)));
         problem.leader.functions = [Some(objective), None, None];
+        problem.leader.summed &= output == 0;
         problem.leader.priced = [problem.leader.priced[k], false, false];
         problem
     }
@@ -80,7 +80,7 @@ impl<'p> Model<'p> {
         let problem = self.led_by([Some(zero), own.and_then(|own| own.1.cloned()), None]);
         let (x, y) = self.start.split_at(self.nx);
         let model = Model::new(&problem, Some((x, self.shown(y))))?;
-        let mut evaluator = Evaluator::new(&model, Level::Upper, Threads::One);
+        let mut evaluator = Evaluator::new(&model, Level::Upper);
         evaluator.record(x, &[y, &vec![1.0; model.prices(Level::Upper)]].concat(), Wrt::Both)?;
         Ok(evaluator.degrees().into_iter().max().unwrap_or_default())
     }

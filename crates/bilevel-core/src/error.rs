@@ -114,6 +114,12 @@ pub enum Error {
     /// The method that was called does not cover this problem or point.
     #[error("{method} cannot handle {feature}; {advice}")]
     Unsupported { method: &'static str, feature: String, advice: &'static str },
+    /// Ranks that share a problem differ in more than their objectives.
+    #[error("the ranks disagree on {what}; only the two objectives may differ between them")]
+    Disagreement { what: &'static str },
+    /// Another rank has met an error, or some rank has panicked.
+    #[error("rank {rank} failed: {cause}")]
+    Rank { rank: usize, cause: String },
     /// A prox operator does not fit its variables or their bounds.
     #[error("`{part}`: {source}")]
     Term { part: Part, source: ProxError },

@@ -1,10 +1,11 @@
 //! Values and derivatives of one level's closures, as plain numbers.
 
+use crate::Error;
 use crate::ad::{Degree, Recording, Sparse, Wrt};
+use crate::closures::{run, run_checked};
 use crate::magnitudes::Magnitudes;
 use crate::model::{Level, Model, Rows};
-use crate::threads::Threads;
-use crate::{Error, Multipliers, Part, Var, matvec};
+use crate::ranks::share::Share;
 
 /// The relative step of a second-order difference, near the cube root of machine precision.
 const DIFFERENCE_STEP: f64 = 1e-5;
@@ -25,30 +26,31 @@ pub struct Evaluator<'m> {
     /// The weights of the last gradient.
     weights: Vec<f64>,
     /// Stands in for second derivatives that the recording lacks.
-    differences: Option<Box<Differences<'m>>>,
+    differences: Option<Box<Differences>>,
     sizes: &'m [f64],
+    share: Share,
 }
 
-struct Differences<'m> {
-    nearby: Evaluator<'m>,
+#[derive(Default)]
+struct Differences {
+    nearby: Recording,
     point: Vec<f64>,
     change: Vec<f64>,
 }
 
 impl<'m> Evaluator<'m> {
     /// An evaluator that has not seen a point yet.
-    pub fn new(model: &'m Model<'m>, level: Level, threads: Threads) -> Self {
-        let (wrt, values, weights, differences, sizes) = Default::default();
-        Self {
-            model,
-            level,
-            wrt,
-            recording: Recording::new(threads),
-            values,
-            weights,
-            differences,
-            sizes,
-        }
+    pub fn new(model: &'m Model<'m>, level: Level) -> Self {
+        let (wrt, recording, values, weights, differences, sizes) = Default::default();
+        let (problem, ranks) = (model.problem, model.ranks().clone());
+        let share = match level {
+            Level::Upper => Share::new(ranks, "the leader's constraints", problem.leader.summed),
+            Level::Lower => {
+                Share::new(ranks, "the follower's constraints", problem.follower.summed)
+            }
+            Level::Weights => Share::default(),
+        };
+        Self { model, level, wrt, recording, values, weights, differences, sizes, share }
     }
 
     /// Gives a typical magnitude for each variable, other than 1, for the steps of differences.
@@ -61,14 +63,13 @@ impl<'m> Evaluator<'m> {
     /// The multipliers that they take, if any, follow y and count as a part of it. If they are left
     /// out, each is the constant 1.
     pub fn record(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Result<&[f64], Error> {
-        let found = self.run(x, y, wrt)?;
-        for ((part, _, expected), found) in self.model.closures(self.level).into_iter().zip(found) {
-            if found != expected {
-                return Err(Error::Count { part, expected, found });
-            }
-        }
+        self.wrt = wrt;
+        run_checked(self.model, self.level, &mut self.recording, (x, y), wrt)?;
         self.values.clear();
         self.values.extend(self.recording.values());
+        if self.share.ranks.is_shared() {
+            self.share.record(&mut self.recording, &mut self.values)?;
+        }
         if self.level == Level::Weights
             && let Some(index) = self.values.iter().position(|&weight| weight < 0.0)
         {
@@ -84,75 +85,88 @@ impl<'m> Evaluator<'m> {
 
     /// The cost of one derivative at the last point, in multiply-adds, roughly.
     pub fn work(&self) -> usize {
-        self.recording.work()
+        self.share.facts.map_or_else(|| self.recording.work(), |all| all.work)
     }
 
-    /// The part of [`Self::work`] that goes into products with dense matrices that are not tall.
+    /// The part of [`Self::work`] that goes into products with dense matrices that are not tall, on this rank.
     pub fn dense_work(&self) -> usize {
         self.recording.dense_work()
     }
 
     /// The part of [`Self::work`] that goes into products with matrices, if none is skipped.
     pub fn product_work(&self) -> usize {
-        self.recording.product_work()
+        self.share.facts.map_or_else(|| self.recording.product_work(), |all| all.product_work)
     }
 
     /// Asks only for the derivatives by x and by these sorted entries of y, or else for all.
     /// Products then skip the other columns, and leave the other derivatives wrong.
     pub fn focus(&mut self, entries: Option<&[usize]>) {
+        self.share.ahead = false;
         self.recording.focus(self.model.nx, entries);
     }
 
     /// The diagonal of the last gradient's Hessian. It is exact where each input reaches each
     /// curved step by one path, as in a linear model's loss, and else an estimate.
     pub fn diagonal(&mut self) -> &[f64] {
-        self.recording.diagonal()
+        self.share.sum("diagonal", self.recording.diagonal(), &mut [])
     }
 
     /// Writes these `rows` of that Hessian's columns for `variables`. It must not be opaque.
     pub fn hessian_block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) {
         self.recording.hessian_block(variables, rows, out);
+        self.share.sum("block", &[], out);
     }
 
     /// The sizes of the terms in the derivatives at the last point.
     pub fn magnitudes(&self) -> Magnitudes {
-        Magnitudes(self.recording.squared())
+        Magnitudes {
+            squared: self.recording.squared(),
+            share: Share::new(self.share.ranks.clone(), "", false),
+        }
     }
 
     /// Whether the last point came without second derivatives.
     pub fn is_opaque(&self) -> bool {
-        self.recording.is_opaque()
+        self.share.facts.map_or_else(|| self.recording.is_opaque(), |all| all.opaque)
     }
 
     /// Whether the closures read a value at the last point, and so may branch.
     pub fn may_branch(&self) -> bool {
-        self.recording.escaped
+        self.share.facts.map_or(self.recording.escaped, |all| all.branches)
     }
 
     /// The degree of each output. It holds at every point, unless the closures have state, or read
     /// the values of their variables on other threads.
     pub fn degrees(&self) -> Vec<Degree> {
-        self.recording.degrees()
+        self.share.highest(self.recording.degrees())
     }
 
     /// Writes the constraints' Jacobian, and the Hessian that belongs to the last gradient.
     ///
-    /// There are none behind `external` or an operator, or if they would take too much memory.
+    /// There are none behind `external` or an operator, over ranks, or if they would take too much memory.
     pub fn sparse(&mut self, sparse: &mut Sparse) -> Option<()> {
-        self.recording.sparse(true, MAX_ENTRIES, sparse)
+        self.read(true, sparse)
     }
 
     /// As [`Self::sparse`], with every link multiplied out.
     pub fn multiplied_out(&mut self) -> Option<Sparse> {
         let mut sparse = Sparse::default();
-        self.recording.sparse(false, MAX_ENTRIES, &mut sparse).map(|()| sparse)
+        self.read(false, &mut sparse).map(|()| sparse)
+    }
+
+    fn read(&mut self, linked: bool, sparse: &mut Sparse) -> Option<()> {
+        if self.share.ranks.is_shared() {
+            None
+        } else {
+            self.recording.sparse(linked, MAX_ENTRIES, sparse)
+        }
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ`. Missing weights are zero.
     pub fn gradient(&mut self, weights: &[f64]) -> &[f64] {
         self.weights.clear();
         self.weights.extend_from_slice(weights);
-        self.recording.gradient(weights)
+        self.share.gradient(&mut self.recording, weights)
     }
 
     /// How the last gradient changes as the point moves along `direction` and the weights along
@@ -163,17 +177,21 @@ impl<'m> Evaluator<'m> {
         shift: &[f64],
         slopes: &mut [f64],
     ) -> Result<&[f64], Error> {
-        if !self.recording.is_opaque() {
-            return Ok(self.recording.curvature(direction, shift, slopes));
-        }
-        self.recording.curvature(direction, &[], slopes);
-        self.difference(direction, shift)
+        let own = if self.recording.is_opaque() {
+            self.difference(direction, shift, slopes)?;
+            self.differences.as_ref().map_or(&[][..], |differences| &differences.change)
+        } else {
+            self.recording.curvature(direction, shift, slopes)
+        };
+        Ok(self.share.sum("curvature", own, slopes))
     }
 
     /// Writes how the outputs change along `direction`. It forgets the last gradient.
     pub fn slopes(&mut self, direction: &[f64], slopes: &mut [f64]) {
-        self.gradient(&[]);
+        self.weights.clear();
+        self.recording.gradient(&[]);
         self.recording.curvature(direction, &[], slopes);
+        self.share.sum("slopes", &[], slopes);
     }
 
     /// For each of `variables`, writes one column to `out`: the change of the last gradient along
@@ -181,15 +199,16 @@ impl<'m> Evaluator<'m> {
     ///
     /// It equals a call of [`curvature`](Self::curvature) for each unit direction, but is faster.
     pub fn hessian_columns(&mut self, variables: &[usize], out: &mut [f64]) -> Result<(), Error> {
-        let inputs = self.recording.last_gradient().len();
+        let inputs = self.recording.inputs();
         let height = inputs + self.values.len().saturating_sub(1);
         let (expected, found) = (height * variables.len(), out.len());
         if found != expected {
             return Err(Error::Length { what: "the block of Hessian columns", expected, found });
         }
         let columns = out.chunks_exact_mut(height.max(1));
-        if !self.recording.is_opaque() {
+        if !self.is_opaque() {
             self.recording.hessian_columns(variables, columns);
+            self.share.sum("columns", &[], out);
             return Ok(());
         }
         let (mut unit, mut slopes) = (vec![0.0; inputs], vec![0.0; self.values.len()]);
@@ -202,8 +221,15 @@ impl<'m> Evaluator<'m> {
         Ok(())
     }
 
-    /// Takes two steps to one side, so as to stay within the bounds if either side allows that.
-    fn difference(&mut self, direction: &[f64], shift: &[f64]) -> Result<&[f64], Error> {
+    /// This rank's part of [`Self::curvature`], from gradients. It takes two steps to one side, so as to
+    /// stay within the bounds if either side allows that.
+    fn difference(
+        &mut self,
+        direction: &[f64],
+        shift: &[f64],
+        slopes: &mut [f64],
+    ) -> Result<(), Error> {
+        self.recording.curvature(direction, &[], slopes);
         let model = self.model;
         let fixed = self.recording.point().count() - direction.len();
         let moving = || self.recording.point().enumerate().skip(fixed).zip(direction);
@@ -219,11 +245,7 @@ impl<'m> Evaluator<'m> {
         };
         let step = if outside(-step) < outside(step) { -step } else { step };
 
-        let Differences { nearby, point, change } =
-            &mut **self.differences.get_or_insert_with(|| {
-                let nearby = Evaluator::new(model, self.level, Threads::One);
-                Box::new(Differences { nearby, point: Vec::new(), change: Vec::new() })
-            });
+        let Differences { nearby, point, change } = &mut **self.differences.get_or_insert_default();
         change.clear();
         change.extend_from_slice(self.recording.gradient(shift));
         self.recording.gradient(&self.weights);
@@ -232,51 +254,21 @@ impl<'m> Evaluator<'m> {
             point.clear();
             point.extend(self.recording.point());
             point[fixed..].iter_mut().zip(direction).for_each(|(v, d)| *v += steps * step * d);
-            nearby.record(&point[..model.nx], &point[model.nx..], self.wrt)?;
+            run_checked(model, self.level, nearby, point.split_at(model.nx), self.wrt)?;
+            self.share.silence(nearby);
             for (change, (there, here)) in
                 change.iter_mut().zip(nearby.gradient(&self.weights).iter().zip(here))
             {
                 *change += factor * (there - here) / step;
             }
         }
-        Ok(change)
-    }
-
-    /// Runs the closures, and returns how many entries each gave.
-    fn run(&mut self, x: &[f64], y: &[f64], wrt: Wrt) -> Result<[usize; 3], Error> {
-        let closures = self.model.closures(self.level);
-        let mut culprit = closures[0].0;
-        self.wrt = wrt;
-        let (model, level, prices) = (self.model, self.level, self.model.prices(self.level));
-        let ones = vec![Var::from(1.0); if y.len() == model.ny { prices } else { 0 }];
-        let counts = self.recording.record((x, y), wrt, |x, w, outputs| {
-            let (y, given) = w.split_at(model.ny);
-            let (y, images) = y.split_at(model.ny - model.images);
-            let all = if given.is_empty() { &ones } else { given };
-            let all = &all[..prices.saturating_sub(model.images)];
-            let (constraints, equalities) = all.split_at(model.lower.inequalities.min(prices));
-            let mut counts = [0; 3];
-            for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
-                let Some(closure) = closure else { continue };
-                let before = outputs.len();
-                closure(x, y, Multipliers { constraints, equalities }, outputs);
-                (culprit, *count) = (part, outputs.len() - before);
-                if Recording::misuse_so_far(&outputs[before..]).is_some() {
-                    return counts;
-                }
-            }
-            if !model.mapped().is_empty() {
-                culprit = Part::YProx;
-                append_mapped(model, level, [x, y, images], outputs);
-            }
-            counts
-        });
-        counts.map_err(|misuse| misuse.inside(culprit))
+        Ok(())
     }
 
     pub(crate) fn count(&mut self, point: &[f64]) -> Result<Rows, Error> {
         let (x, y) = point.split_at(self.model.nx);
-        let [_, inequalities, equalities] = self.run(x, y, Wrt::Neither)?;
+        let [_, inequalities, equalities] =
+            run(self.model, self.level, &mut self.recording, (x, y), Wrt::Neither)?;
         Ok(Rows { inequalities, equalities })
     }
 
@@ -290,23 +282,5 @@ impl<'m> Evaluator<'m> {
         let (ones, outputs) = (vec![1.0; self.values.len()], Vec::from_iter(0..self.values.len()));
         let (_, value) = bad(self.gradient(&ones))?;
         Some((outputs.partition_point(|&last| bad(self.gradient(&ones[..=last])).is_none()), value))
-    }
-}
-
-/// Appends the rows that tie the `images` to y, or the weights of their terms.
-fn append_mapped(model: &Model, level: Level, [x, y, images]: [&[Var]; 3], outputs: &mut Vec<Var>) {
-    let mapped = model.mapped().iter();
-    match level {
-        Level::Upper => {}
-        Level::Lower => {
-            let products = mapped.flat_map(|mapped| matvec(&mapped.matrix, y));
-            outputs.extend(products.zip(images).map(|(product, image)| product - image));
-        }
-        Level::Weights => {
-            // The term on y itself may have no weight.
-            let own = model.y.groups().len() - mapped.len();
-            outputs.resize(outputs.len().max(own), Var::from(1.0));
-            outputs.extend(mapped.map(|mapped| (mapped.weight)(x)));
-        }
     }
 }

@@ -3,6 +3,7 @@
 //! Depend on `bilevel`, which re-exports what users need from here.
 
 mod ad;
+mod closures;
 mod derived;
 mod error;
 mod evaluator;
@@ -11,12 +12,15 @@ mod magnitudes;
 mod matrix;
 mod model;
 mod problem;
+mod ranks;
 mod term;
 mod threads;
 
 pub use ad::{Scalar, Var, dot, external, gradient, hessian_vector, matvec, vector};
 pub use error::{Error, Part};
 pub use matrix::Matrix;
+#[cfg(feature = "mpi")]
+pub use mpi;
 pub use problem::{Bound, Multipliers, Problem};
 
 /// What `bilevel-solvers` builds on. None of it is part of the stable interface.
@@ -25,9 +29,19 @@ pub mod internal {
     pub use crate::ad::{Degree, Entry, Sparse, Wrt};
     pub use crate::evaluator::Evaluator;
     pub use crate::magnitudes::Magnitudes;
-    pub use crate::matrix::inner;
+
     pub use crate::model::{Level, Model, Rows};
 
+    pub use crate::ranks::{Ranks, Same, fingerprint};
     pub use crate::term::Term;
-    pub use crate::threads::Threads;
+
+    /// Dense kernels.
+    pub mod dense {
+        pub use crate::matrix::dense::{STREAMED, add_product, inner, panels};
+    }
+
+    /// The cores that a solve may use.
+    pub mod threads {
+        pub use crate::threads::{allow, count, for_each, split};
+    }
 }

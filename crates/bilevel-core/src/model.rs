@@ -1,8 +1,9 @@
 //! A problem that has been checked, with its sizes known and a first point.
 
 use crate::evaluator::Evaluator;
-use crate::problem::{Function, Mapped, Problem};
-use crate::{Error, Part, ad::Wrt, matvec, term::Term, threads::Threads};
+use crate::problem::{Function, Mapped, Player, Problem, Side};
+use crate::ranks::{Ranks, Same, fingerprint};
+use crate::{Error, Part, ad::Wrt, matvec, term::Term};
 use bilevel_prox::Prox;
 
 /// The most variables on one level. It leaves room for their results among 2³² tape slots.
@@ -75,6 +76,7 @@ impl<'p> Model<'p> {
     pub fn new(problem: &'p Problem<'p>, start: Option<(&[f64], &[f64])>) -> Result<Self, Error> {
         let (leader, follower) = (&problem.leader, &problem.follower);
         let (nx, ny) = (leader.len, follower.len);
+        problem.ranks.check()?;
         Self::check_sizes(problem)?;
         for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
             player.functions[0].as_ref().ok_or(Error::Missing { part })?;
@@ -82,6 +84,10 @@ impl<'p> Model<'p> {
         if let Some(value) = problem.slack.filter(|slack| !(0.0..f64::INFINITY).contains(slack)) {
             let expected = "a finite slack that is not negative";
             return Err(Error::Setting { name: "pessimistic", value, expected });
+        }
+        if problem.slack.is_some() && problem.ranks.is_shared() {
+            let (method, feature) = ("`summed_over`", "a pessimistic leader".to_owned());
+            return Err(Error::Unsupported { method, feature, advice: "solve it in one process" });
         }
         let x = Term::new(leader, [Part::XBounds, Part::XProx])?;
         let y = Term::new(follower, [Part::YBounds, Part::YProx])?;
@@ -92,7 +98,7 @@ impl<'p> Model<'p> {
 
         let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
         model.project(&mut point);
-        let count = |model: &Model, level| Evaluator::new(model, level, Threads::One).count(&point);
+        let count = |model: &Model, level| Evaluator::new(model, level).count(&point);
         // The leader's closures may index the follower's multipliers, so those are counted first.
         model.lower = count(&model, Level::Lower)?;
         model.lower.equalities += images;
@@ -139,6 +145,54 @@ impl<'p> Model<'p> {
     /// How far from its optimum the follower may go to harm the leader, if that is pessimistic.
     pub fn slack(&self) -> Option<f64> {
         self.problem.slack
+    }
+
+    /// The ranks that share this problem.
+    pub fn ranks(&self) -> &Ranks {
+        &self.problem.ranks
+    }
+
+    /// Runs `work` on all the ranks of `problem`, once they agree on its form and on their `settings`.
+    pub fn together<R>(
+        problem: &Problem,
+        settings: impl FnOnce() -> Vec<Same>,
+        work: impl FnOnce(&Ranks) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        let bounds = |player: &Player| {
+            fingerprint(
+                player
+                    .bounds
+                    .iter()
+                    .flat_map(|bound| match &bound.0 {
+                        Side::All(limit) => std::slice::from_ref(limit),
+                        Side::Each(limits) => limits,
+                    })
+                    .map(|limit| limit.to_bits()),
+            )
+        };
+        let terms = |player: &Player| {
+            let groups = player
+                .groups
+                .iter()
+                .flatten()
+                .flat_map(|group| group.iter().copied().chain([usize::MAX]));
+            let images = player.mapped.iter().map(|mapped| mapped.matrix.rows());
+            let kinds = [player.prox.is_some(), player.weights.is_some()].map(usize::from);
+            fingerprint(kinds.into_iter().chain(groups).chain(images).map(|word| word as u64))
+        };
+        let (leader, follower) = (&problem.leader, &problem.follower);
+        let form = || {
+            vec![
+                ("the size of x", leader.len as u64),
+                ("the size of y", follower.len as u64),
+                ("`x_bounds`", bounds(leader)),
+                ("`y_bounds`", bounds(follower)),
+                ("`x_prox`", terms(leader)),
+                ("`y_prox`", terms(follower)),
+                ("`x_integer`", fingerprint(problem.whole.iter().map(|&i| i as u64))),
+            ]
+        };
+        problem.ranks.together(|| [form(), settings()].concat(), || work(&problem.ranks))
     }
 
     /// Refuses sizes that must not or cannot be allocated.
@@ -265,7 +319,7 @@ impl<'p> Model<'p> {
     pub fn check_finite(&self, point: &[f64]) -> Result<(), Error> {
         let (x, y) = point.split_at(self.nx);
         for level in [Level::Upper, Level::Lower, Level::Weights] {
-            let mut evaluator = Evaluator::new(self, level, Threads::One);
+            let mut evaluator = Evaluator::new(self, level);
             evaluator.record(x, y, Wrt::Both)?;
             if let Some((output, value)) = evaluator.first_not_finite() {
                 let (part, index) = self.locate(level, output);

@@ -1,5 +1,6 @@
 //! A bilevel problem as the user writes it.
 
+use crate::ranks::Ranks;
 use crate::{Matrix, Var};
 use bilevel_prox::Prox;
 use std::fmt;
@@ -79,6 +80,8 @@ pub(crate) struct Player<'a> {
     pub functions: [Option<Function<'a>>; 3],
     /// Which of them read the follower's multipliers.
     pub priced: [bool; 3],
+    /// Whether the objective is a sum over the ranks.
+    pub summed: bool,
     pub bounds: [Bound; 2],
     pub prox: Option<Arc<dyn Prox<f64> + 'a>>,
     /// The entries that each copy of the prox term acts on; without groups, one copy takes all.
@@ -116,6 +119,7 @@ pub struct Problem<'a> {
     pub(crate) follower: Player<'a>,
     pub(crate) whole: Vec<usize>,
     pub(crate) slack: Option<f64>,
+    pub(crate) ranks: Ranks,
 }
 
 fn many<'a, R: IntoIterator<Item = Var>>(
@@ -153,13 +157,15 @@ impl<'a> Problem<'a> {
             len,
             functions: [None, None, None],
             priced: [false; 3],
+            summed: false,
             bounds: [f64::NEG_INFINITY.into(), f64::INFINITY.into()],
             prox: None,
             groups: None,
             weights: None,
             mapped: Vec::new(),
         };
-        Self { leader: player(nx), follower: player(ny), whole: Vec::new(), slack: None }
+        let (whole, slack, ranks) = Default::default();
+        Self { leader: player(nx), follower: player(ny), whole, slack, ranks }
     }
 
     /// The number of the leader's variables.
@@ -297,6 +303,30 @@ impl<'a> Problem<'a> {
     /// With a slack of 0, the best value is often approached but not attained.
     pub fn pessimistic(mut self, slack: f64) -> Self {
         self.slack = Some(slack);
+        self
+    }
+
+    /// Makes both objectives sums over the ranks of `communicator`. It needs the feature `mpi`.
+    ///
+    /// Each rank's `upper` and `lower` then cover its own samples. Constraints, bounds and prox terms
+    /// count once, and must be the same everywhere. Every rank must call this, and then make the same
+    /// calls of the solver on the same thread. They all get the same answer, or all an error.
+    ///
+    /// ```no_run
+    /// # use bilevel_core::{Problem, Var, mpi::{self, traits::Communicator}};
+    /// let universe = mpi::initialize().expect("MPI starts once");
+    /// let world = universe.world();
+    /// let sample = f64::from(world.rank());
+    /// // The follower answers with the mean of the samples, plus x.
+    /// let problem = Problem::new(1, 1)
+    ///     .upper(|_, y| y[0] * y[0])
+    ///     .lower(|x, y| (y[0] - x[0] - sample).powi(2))
+    ///     .summed_over(&world);
+    /// ```
+    #[cfg(feature = "mpi")]
+    pub fn summed_over(mut self, communicator: &impl mpi::traits::Communicator) -> Self {
+        self.ranks = Ranks::of(communicator);
+        (self.leader.summed, self.follower.summed) = (true, true);
         self
     }
 

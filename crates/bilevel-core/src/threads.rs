@@ -1,83 +1,30 @@
 //! The cores that a solve may use.
+//!
+//! As in rayon, the allowance belongs to the calling thread, so kernels need no argument for it. It
+//! is read only where the work is large, and no thread is started before then.
 
 use rayon::{Scope, ThreadPool, ThreadPoolBuilder};
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// How long helpers stay awake for the next job. One that sleeps between matrix products tends to
-/// be woken on the caller's own core, where it gains nothing.
-const LINGER: Duration = Duration::from_millis(5);
+/// The multiply-adds from which work repays waking another thread: about 50 µs.
+pub const WORTH_SHARING: usize = 1 << 18;
+/// About what it costs to sleep and be woken. A caller waits this long for its helpers first.
+const WAKING: Duration = Duration::from_micros(100);
 
-/// Where parallel work runs. No thread is started before some work needs it.
-#[derive(Clone, Debug, Default)]
-pub enum Threads {
-    /// On the calling thread.
-    #[default]
-    One,
-    /// On the calling thread and some helpers.
-    Many(Arc<Crew>),
+thread_local! {
+    static CREW: RefCell<Option<Rc<Crew>>> = const { RefCell::new(None) };
 }
 
 /// The helpers of one solve.
-#[derive(Debug, Default)]
-pub struct Crew {
+struct Crew {
     /// The threads allowed, if not those of rayon's current pool.
     limit: Option<usize>,
     /// A pool for that limit, if the system lets it start.
-    pool: OnceLock<Option<ThreadPool>>,
-    signals: Arc<Signals>,
-}
-
-#[derive(Debug, Default)]
-struct Signals {
-    /// How many times work has been shared, and how many helpers are lingering.
-    calls: AtomicUsize,
-    awake: AtomicUsize,
-}
-
-impl Threads {
-    /// At most `limit` threads, or else rayon's current pool.
-    pub fn new(limit: Option<usize>) -> Self {
-        match limit {
-            Some(0 | 1) => Self::One,
-            _ => Self::Many(Arc::new(Crew { limit, ..Crew::default() })),
-        }
-    }
-
-    /// How many threads work at once, the calling one included.
-    pub fn count(&self) -> usize {
-        match self {
-            Self::One => 1,
-            Self::Many(crew) if crew.limit.is_none() => rayon::current_num_threads(),
-            Self::Many(crew) => 1 + crew.pool().map_or(0, ThreadPool::current_num_threads),
-        }
-    }
-
-    /// Runs `job` on every item, in parallel if that is allowed.
-    ///
-    /// The calling thread works too, since waking another can take as long as a whole job.
-    pub fn for_each<T: Send>(&self, items: impl Iterator<Item = T> + Send, job: impl Fn(T) + Sync) {
-        let (Self::Many(crew), helpers @ 1..) = (self, self.count() - 1) else {
-            return items.for_each(job);
-        };
-        let items = Mutex::new(items);
-        let next = || items.lock().unwrap_or_else(PoisonError::into_inner).next();
-        let work = || std::iter::from_fn(next).for_each(&job);
-        match crew.pool() {
-            Some(pool) => pool.in_place_scope(|scope| share(scope, helpers, &work)),
-            None => rayon::in_place_scope(|scope| share(scope, helpers, &work)),
-        }
-        // A caller inside a pool shares it with other work, which keeps it busy anyway.
-        if rayon::current_thread_index().is_none() {
-            crew.keep_awake(helpers);
-        }
-    }
-}
-
-fn share<'s>(scope: &Scope<'s>, helpers: usize, work: &'s (impl Fn() + Sync)) {
-    (0..helpers).for_each(|_| scope.spawn(|_| work()));
-    work();
+    pool: OnceCell<Option<ThreadPool>>,
 }
 
 impl Crew {
@@ -90,31 +37,76 @@ impl Crew {
         self.pool.get_or_init(start).as_ref()
     }
 
-    fn keep_awake(&self, helpers: usize) {
-        self.signals.calls.fetch_add(1, Relaxed);
-        while self.signals.awake.load(Relaxed) < helpers {
-            self.signals.awake.fetch_add(1, Relaxed);
-            let signals = Arc::clone(&self.signals);
-            let linger = move || signals.linger();
-            match self.pool() {
-                Some(pool) => pool.spawn(linger),
-                None => rayon::spawn(linger),
-            }
+    fn helpers(&self) -> usize {
+        match self.limit {
+            None => rayon::current_num_threads() - 1,
+            Some(_) => self.pool().map_or(0, ThreadPool::current_num_threads),
         }
     }
 }
 
-impl Signals {
-    /// Takes the pool's jobs until no work has been shared for a while.
-    fn linger(&self) {
-        let (mut seen, mut since) = (self.calls.load(Relaxed), Instant::now());
-        while since.elapsed() < LINGER {
-            rayon::yield_now();
-            std::thread::yield_now();
-            if self.calls.load(Relaxed) != seen {
-                (seen, since) = (self.calls.load(Relaxed), Instant::now());
-            }
-        }
-        self.awake.fetch_sub(1, Relaxed);
+/// Gives this thread its earlier crew back when dropped.
+struct Shift(Option<Rc<Crew>>);
+
+impl Drop for Shift {
+    fn drop(&mut self) {
+        CREW.set(self.0.take());
     }
+}
+
+/// Runs `work` here, and lets it use at most `limit` threads, or else rayon's current pool.
+pub fn allow<R>(limit: Option<usize>, work: impl FnOnce() -> R) -> R {
+    let many = limit.is_none_or(|limit| limit > 1);
+    let _shift = Shift(CREW.replace(many.then(|| Rc::new(Crew { limit, pool: OnceCell::new() }))));
+    work()
+}
+
+/// How many threads would share this much `work`, the calling one included.
+pub fn count(work: usize) -> usize {
+    match work / (WORTH_SHARING / 2) {
+        0 | 1 => 1,
+        most => most.min(1 + CREW.with_borrow(|crew| crew.as_deref().map_or(0, Crew::helpers))),
+    }
+}
+
+/// Runs `job` on every item, side by side if all their `work` repays that. Each job then has one thread.
+pub fn for_each<T: Send>(
+    work: usize,
+    items: impl Iterator<Item = T> + Send,
+    job: impl Fn(T) + Sync,
+) {
+    let helpers @ 1.. = count(work) - 1 else { return items.for_each(job) };
+    let (shift, items) = (Shift(CREW.take()), Mutex::new(items));
+    let next = || items.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let (work, busy) = (|| std::iter::from_fn(next).for_each(&job), AtomicUsize::new(helpers));
+    match shift.0.as_deref().and_then(Crew::pool) {
+        Some(pool) => pool.in_place_scope(|scope| share(scope, &busy, &work)),
+        None => rayon::in_place_scope(|scope| share(scope, &busy, &work)),
+    }
+}
+
+/// The calling thread works too, since waking another can take as long as a whole job.
+fn share<'s>(scope: &Scope<'s>, busy: &'s AtomicUsize, work: &'s (impl Fn() + Sync)) {
+    for _ in 0..busy.load(Relaxed) {
+        scope.spawn(|_| {
+            work();
+            busy.fetch_sub(1, Relaxed);
+        });
+    }
+    work();
+    let done = Instant::now();
+    while busy.load(Relaxed) > 0 && done.elapsed() < WAKING {
+        std::thread::yield_now();
+    }
+}
+
+/// Cuts `entries` into a piece for each thread, and calls `job` with each and its offset. No entry's
+/// result may depend on where the cuts fall.
+#[inline]
+pub fn split<T: Send>(work: usize, entries: &mut [T], job: impl Fn(usize, &mut [T]) + Sync) {
+    if work < WORTH_SHARING {
+        return job(0, entries);
+    }
+    let len = entries.len().div_ceil(count(work)).max(1);
+    for_each(work, entries.chunks_mut(len).enumerate(), |(k, piece)| job(k * len, piece));
 }

@@ -25,7 +25,7 @@ impl Tape {
                 match &op.kind {
                     Kind::Product { matrix, input } if !is_zero(output) => {
                         let target = &mut earlier[input.clone()];
-                        matrix.squared().add_product(Side::Adjoint, output, target, &self.threads);
+                        matrix.squared().add_product(Side::Adjoint, output, target);
                     }
                     Kind::Product { .. } => {}
                     Kind::Dot(a, b) => {

@@ -1,6 +1,7 @@
 //! Arithmetic on derivatives along several directions at once.
 
-use crate::matrix::inner;
+use crate::matrix::dense::{STREAMED, inner};
+use crate::threads;
 
 /// One slot's derivative along each of `L` directions.
 pub(super) type Lanes<const L: usize> = [f64; L];
@@ -30,7 +31,12 @@ pub(super) fn add<const L: usize>(target: &mut Lanes<L>, lanes: &Lanes<L>, slope
 
 /// `targetᵢ += lanes * slopeᵢ`.
 pub(super) fn add_each<const L: usize>(target: &mut [Lanes<L>], lanes: &Lanes<L>, slopes: &[f64]) {
-    target.iter_mut().zip(slopes).for_each(|(target, &slope)| add(target, lanes, slope));
+    threads::split(STREAMED * L * target.len(), target, |first, target| {
+        target
+            .iter_mut()
+            .zip(&slopes[first..])
+            .for_each(|(target, &slope)| add(target, lanes, slope));
+    });
 }
 
 /// `targetᵢ += factor * sourceᵢ`.
@@ -39,8 +45,10 @@ pub(super) fn add_scaled<const L: usize>(
     factor: f64,
     source: &[Lanes<L>],
 ) {
-    let pairs = target.as_flattened_mut().iter_mut().zip(source.as_flattened());
-    pairs.for_each(|(target, &source)| *target += times(source, factor));
+    threads::split(STREAMED * L * source.len(), &mut target[..source.len()], |first, target| {
+        let pairs = target.as_flattened_mut().iter_mut().zip(source[first..].as_flattened());
+        pairs.for_each(|(target, &source)| *target += times(source, factor));
+    });
 }
 
 /// `Σ lanesᵢ slopeᵢ`.

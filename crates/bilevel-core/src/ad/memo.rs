@@ -2,7 +2,6 @@
 
 use super::lanes::aligned;
 use crate::matrix::{Matrix, Side};
-use crate::threads::Threads;
 
 /// Spares the product with an argument that has not moved, as x while the follower is solved.
 #[derive(Default)]
@@ -15,18 +14,12 @@ pub(super) struct Memo {
 
 impl Memo {
     /// The `len` entries of `matrix` times the columns in `input`.
-    pub fn product(
-        &mut self,
-        matrix: &Matrix,
-        input: &[f64],
-        len: usize,
-        threads: &Threads,
-    ) -> &[f64] {
+    pub fn product(&mut self, matrix: &Matrix, input: &[f64], len: usize) -> &[f64] {
         let same = self.matrix.take().filter(|last| last.shares_entries(matrix));
         let output = aligned(&mut self.output, len);
         if same.is_none() || self.input != input || input.is_empty() {
             output.fill([0.0]);
-            matrix.add_product(Side::Forward, input.as_chunks().0, output, threads);
+            matrix.add_product(Side::Forward, input.as_chunks().0, output);
         }
         // A sparse product costs little more than this copy, and an operator may have state.
         if matrix.is_dense() {

@@ -7,7 +7,6 @@ use super::lanes::{Lanes, aligned};
 use super::memo::Memo;
 use super::sparse::{Plan, Sparse};
 use super::tape::{self, Kind, Misuse, Op, Tape};
-use crate::threads::Threads;
 use std::slice::ChunksExactMut;
 
 /// What one scalar node costs, in the multiply-adds of a matrix product.
@@ -47,10 +46,6 @@ pub(crate) struct Recording {
 }
 
 impl Recording {
-    pub fn new(threads: Threads) -> Self {
-        Self { tape: Some(Box::new(Tape { threads, ..Tape::default() })), ..Self::default() }
-    }
-
     /// Runs `function`, which appends its outputs to its last argument.
     pub fn record<R>(
         &mut self,
@@ -202,9 +197,24 @@ impl Recording {
         self.last_gradient()
     }
 
+    /// Multiplies the weights of the last gradient by `factor`.
+    pub fn scale_gradient(&mut self, factor: f64) {
+        self.adjoint.iter_mut().for_each(|[entry]| *entry *= factor);
+    }
+
+    /// Takes the derivatives away from the outputs, from the `first` on.
+    pub fn silence(&mut self, first: usize) {
+        self.outputs[first..].iter_mut().for_each(|output| *output = Var::constant(output.value));
+    }
+
+    /// The number of inputs that are not fixed.
+    pub fn inputs(&self) -> usize {
+        self.tape.as_ref().map_or(0, |tape| tape.inputs)
+    }
+
     /// The gradient last computed.
     pub fn last_gradient(&self) -> &[f64] {
-        self.adjoint[1..=self.tape.as_ref().map_or(0, |tape| tape.inputs)].as_flattened()
+        self.adjoint[1..=self.inputs()].as_flattened()
     }
 
     /// How the last gradient changes as the inputs move along `direction` and its weights along

@@ -60,20 +60,9 @@ impl Tape {
                         .filter(|&i| input.contains(&(i + 1)))
                         .map(|i| i + 1 - input.start);
                     let columns = matrix.columns_of(offsets);
-                    matrix.add_part(
-                        Side::Forward,
-                        &columns,
-                        &earlier[input.clone()],
-                        output,
-                        &self.threads,
-                    );
+                    matrix.add_part(Side::Forward, &columns, &earlier[input.clone()], output);
                 } else if !is_zero(&earlier[input.clone()]) {
-                    matrix.add_product(
-                        Side::Forward,
-                        &earlier[input.clone()],
-                        output,
-                        &self.threads,
-                    );
+                    matrix.add_product(Side::Forward, &earlier[input.clone()], output);
                 }
             }
             Kind::Dot(a, b) => {
@@ -124,10 +113,8 @@ impl Tape {
             Kind::Product { matrix, input } if !idle => {
                 let target = &mut earlier[input.clone()];
                 match self.wanted_columns(matrix, input) {
-                    Some(columns) => {
-                        matrix.add_part(Side::Adjoint, &columns, output, target, &self.threads)
-                    }
-                    None => matrix.add_product(Side::Adjoint, output, target, &self.threads),
+                    Some(columns) => matrix.add_part(Side::Adjoint, &columns, output, target),
+                    None => matrix.add_product(Side::Adjoint, output, target),
                 }
             }
             Kind::Dot(a, b) => {

@@ -4,7 +4,7 @@ use super::degree::Degree;
 use super::focus::Focus;
 use super::memo::Memo;
 use super::{Scalar, Var};
-use crate::{Matrix, threads::Threads};
+use crate::Matrix;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -99,7 +99,6 @@ pub(super) struct Tape {
     /// Whether some operation came without second derivatives.
     pub opaque: bool,
     pub misuse: Option<Misuse>,
-    pub threads: Threads,
     pub focus: Focus,
 }
 

@@ -7,7 +7,7 @@
 use super::memo::Memo;
 use super::tape::{self, Kind, Misuse, Operand, Tape};
 use super::{Scalar, Var};
-use crate::matrix::{Matrix, inner};
+use crate::matrix::{Matrix, dense::inner};
 
 fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Var> {
     (expected != found).then(|| tape::misuse(Misuse::Shape { operation, expected, found }))
@@ -84,7 +84,7 @@ fn product<S: Scalar>(
             tape.memos.push(Memo::default());
         }
         let memo = &mut tape.memos[tape.products];
-        let image = memo.product(matrix, &tape.data[values], len, &tape.threads);
+        let image = memo.product(matrix, &tape.data[values], len);
         tape.data.truncate(kept);
         tape.products += 1;
         tape.work += matrix.work() * columns;

@@ -1,13 +1,14 @@
 //! Constant linear maps: dense, sparse, or given as closures.
 
+pub(crate) mod dense;
 mod product;
 mod sparse;
 mod squares;
 
 use crate::Error;
-use faer::linalg::matmul::dot::inner_prod;
+
+use faer::Mat;
 use faer::sparse::{SparseColMat, Triplet};
-use faer::{ColRef, Conj, Mat, RowRef};
 use std::fmt;
 use std::sync::Arc;
 
@@ -147,20 +148,11 @@ impl Matrix {
     pub(crate) fn work(&self) -> usize {
         match &*self.storage {
             Storage::Dense(_) => self.rows * self.cols,
-            Storage::Sparse(sparse) => 8 * sparse.columns.val().len(),
+            Storage::Sparse(sparse) => sparse::ENTRY_WORK * sparse.columns.val().len(),
             Storage::Squares(matrix) => matrix.work(),
             Storage::Operator { .. } => 16 * (self.rows + self.cols),
         }
     }
-}
-
-/// The inner product of two slices of one length.
-pub fn inner(a: &[f64], b: &[f64]) -> f64 {
-    // Choosing a SIMD kernel takes longer than a short loop.
-    if a.len() < 16 {
-        return a.iter().zip(b).map(|(a, b)| a * b).sum();
-    }
-    inner_prod(RowRef::from_slice(a), Conj::No, ColRef::from_slice(b), Conj::No)
 }
 
 impl From<Mat<f64>> for Matrix {

@@ -1,17 +1,10 @@
 //! Products with a matrix, or with the few of its columns that matter.
 
 use super::sparse::Stored;
-use super::{GATHERED, Matrix, Side, Storage};
-use crate::threads::Threads;
+use super::{GATHERED, Matrix, Side, Storage, dense};
 use faer::linalg::matmul::{dot::inner_prod, matmul};
-use faer::sparse::linalg::matmul::{dense_sparse_matmul, sparse_dense_matmul};
 use faer::{Accum, Conj, Mat, MatMut, MatRef, Par, unzip, zip};
 
-/// Entries from which a dense product repays waking other threads.
-const PARALLEL_ENTRIES: usize = 1 << 20;
-/// The most rows in each job of a matrix-matrix product. It is fixed, so that the result does not
-/// depend on the number of threads.
-const PANEL: usize = 256;
 /// Columns are picked out if they are at most one in this many, as that takes a pass over them.
 const FEW: usize = 3;
 /// The work below which a whole product costs less than looking for zeros.
@@ -27,24 +20,11 @@ impl Matrix {
         side: Side,
         input: &[[f64; L]],
         output: &mut [[f64; L]],
-        threads: &Threads,
     ) {
-        let columns = (side == Side::Forward).then(|| self.nonzero_columns(input)).flatten();
-        let len = if side == Side::Forward { self.cols } else { self.rows };
-        if let (Storage::Sparse(sparse), None, true) =
-            (&*self.storage, &columns, L == 1 && input.len() == len)
-        {
-            return sparse.add_product(
-                side,
-                |a| a,
-                input.as_flattened(),
-                output.as_flattened_mut(),
-            );
+        match (side == Side::Forward).then(|| self.nonzero_columns(input)).flatten() {
+            Some(columns) => self.add_part(side, &columns, input, output),
+            None => self.add_whole(side, input, output),
         }
-        self.each_block(side, input, output, |right, target| match &columns {
-            Some(columns) => self.multiply_part(side, columns, right, target, threads),
-            None => self.multiply(side, right, target, threads),
-        });
     }
 
     /// As [`Self::add_product`], where only these `columns` of the matrix matter.
@@ -54,14 +34,22 @@ impl Matrix {
         columns: &[usize],
         input: &[[f64; L]],
         output: &mut [[f64; L]],
-        threads: &Threads,
     ) {
+        if FEW * columns.len() > self.cols {
+            return self.add_whole(side, input, output);
+        }
         self.each_block(side, input, output, |right, target| {
-            match FEW * columns.len() > self.cols {
-                true => self.multiply(side, right, target, threads),
-                false => self.multiply_part(side, columns, right, target, threads),
-            }
+            self.multiply_part(side, columns, right, target)
         });
+    }
+
+    fn add_whole<const L: usize>(&self, side: Side, input: &[[f64; L]], output: &mut [[f64; L]]) {
+        match &*self.storage {
+            Storage::Sparse(sparse) => sparse.add_product(side, |a| a, input, output),
+            _ => self.each_block(side, input, output, |right, target| {
+                self.multiply(side, right, target)
+            }),
+        }
     }
 
     /// The columns that meet a nonzero of `input`, if they are few.
@@ -126,7 +114,6 @@ impl Matrix {
         columns: &[usize],
         right: MatRef<f64>,
         mut target: MatMut<f64>,
-        threads: &Threads,
     ) {
         let width = right.ncols();
         match &*self.storage {
@@ -175,23 +162,21 @@ impl Matrix {
                     }
                 }
             }
-            _ => self.multiply(side, right, target, threads),
+            _ => self.multiply(side, right, target),
         }
     }
 
-    fn multiply(&self, side: Side, right: MatRef<f64>, target: MatMut<f64>, threads: &Threads) {
+    fn multiply(&self, side: Side, right: MatRef<f64>, target: MatMut<f64>) {
         match (&*self.storage, side) {
-            (Storage::Dense(dense), _) => {
-                let left = if side == Side::Forward { dense.as_ref() } else { dense.transpose() };
-                dense_product(target, left, right, threads);
+            (Storage::Dense(entries), Side::Forward) => {
+                dense::add_product(target, 1.0, entries.as_ref(), right)
             }
-            (Storage::Sparse(Stored { columns: sparse, .. }), Side::Forward) => {
-                sparse_dense_matmul(target, Accum::Add, sparse.as_ref(), right, 1.0, Par::Seq);
+            (Storage::Dense(entries), Side::Adjoint) => {
+                dense::add_product(target, 1.0, entries.transpose(), right)
             }
-            (Storage::Sparse(Stored { columns: sparse, .. }), Side::Adjoint) => {
-                let (target, left) = (target.transpose_mut(), right.transpose());
-                dense_sparse_matmul(target, Accum::Add, left, sparse.as_ref(), 1.0, Par::Seq);
-            }
+            (Storage::Sparse(sparse), _) => by_columns(right, target, |v, out| {
+                sparse.add_product::<1>(side, |a| a, v.as_chunks().0, out.as_chunks_mut().0)
+            }),
             (Storage::Operator { forward: apply, .. }, Side::Forward)
             | (Storage::Operator { adjoint: apply, .. }, Side::Adjoint) => {
                 by_columns(right, target, apply)
@@ -213,24 +198,4 @@ fn by_columns(right: MatRef<f64>, target: MatMut<f64>, apply: impl Fn(&[f64], &m
         apply(&Vec::from_iter(input.iter().copied()), &mut image);
         output.iter_mut().zip(image).for_each(|(total, v)| *total += v);
     }
-}
-
-fn dense_product(target: MatMut<f64>, left: MatRef<f64>, right: MatRef<f64>, threads: &Threads) {
-    let multiply = |(target, left)| matmul(target, Accum::Add, left, right, 1.0, Par::Seq);
-    if left.nrows() * left.ncols() * right.ncols() < PARALLEL_ENTRIES {
-        return multiply((target, left));
-    }
-    // With one column, each entry is summed in the same order however the rows are split, and
-    // tall panels stream faster.
-    let panels = if right.ncols() == 1 { threads.count() } else { left.nrows().div_ceil(PANEL) };
-    let height = left.nrows().div_ceil(panels).next_multiple_of(16);
-    let mut rest = Some((target, left));
-    let panels = std::iter::from_fn(|| {
-        let (target, left) = rest.take().filter(|(_, left)| left.nrows() > 0)?;
-        let rows = height.min(left.nrows());
-        let (target, left) = (target.split_at_row_mut(rows), left.split_at_row(rows));
-        rest = Some((target.1, left.1));
-        Some((target.0, left.0))
-    });
-    threads.for_each(panels, multiply);
 }

@@ -1,11 +1,14 @@
 //! A sparse matrix, stored by columns, and by rows too once that is wanted.
 
 use super::Side;
+use crate::threads;
 use faer::sparse::SparseColMat;
 use std::sync::OnceLock;
 
 /// The mean entries in a row from which summing along rows repays a second copy.
 const LONG: usize = 16;
+/// What one entry costs, in the multiply-adds of a dense product.
+pub(super) const ENTRY_WORK: usize = 8;
 
 pub(super) struct Stored {
     pub columns: SparseColMat<u32, f64>,
@@ -23,33 +26,70 @@ impl Stored {
         self.rows.get_or_init(|| transpose().expect("a copy of a matrix fits in memory"))
     }
 
-    /// Adds to `out` the product of `v` with the matrix whose entries have gone through `map`.
-    ///
-    /// On long rows this takes half the time of faer's products, whose one sum waits on itself.
+    /// Adds to `out` the products of the vectors in `input` with the matrix whose entries have
+    /// gone through `map`.
     #[inline]
-    pub fn add_product(&self, side: Side, map: impl Fn(f64) -> f64, v: &[f64], out: &mut [f64]) {
-        if side == Side::Forward && self.columns.val().len() < LONG * out.len() {
-            for ((indices, entries), v) in lines(&self.columns).zip(v) {
-                indices.iter().zip(entries).for_each(|(&i, &a)| out[i as usize] += map(a) * v);
-            }
+    pub fn add_product<const L: usize>(
+        &self,
+        side: Side,
+        map: impl Fn(f64) -> f64 + Sync,
+        input: &[[f64; L]],
+        out: &mut [[f64; L]],
+    ) {
+        let (entries, (rows, cols)) = (self.columns.val().len(), self.columns.shape());
+        if entries == 0 {
             return;
         }
-        let matrix = if side == Side::Forward { self.rows() } else { &self.columns };
-        for ((indices, entries), out) in lines(matrix).zip(out) {
-            let term = |(&i, &a): (&u32, &f64)| map(a) * v[i as usize];
-            let (indices, entries) = (indices.as_chunks::<4>(), entries.as_chunks::<4>());
-            let mut sums = [0.0; 4];
-            for (indices, entries) in indices.0.iter().zip(entries.0) {
-                (0..4).for_each(|k| sums[k] += term((&indices[k], &entries[k])));
+        let (from, to) = if side == Side::Forward { (cols, rows) } else { (rows, cols) };
+        let (work, short) =
+            (ENTRY_WORK * entries * L, side == Side::Forward && entries < LONG * rows);
+        for (v, out) in input.chunks(from).zip(out.chunks_mut(to)) {
+            // This adds up in the same order as a short line does below, and needs no copy.
+            if short && threads::count(work) == 1 {
+                for ((indices, entries), v) in lines(&self.columns, 0).zip(v) {
+                    indices
+                        .iter()
+                        .zip(entries)
+                        .for_each(|(&i, &a)| add(&mut out[i as usize], map(a), v));
+                }
+                continue;
             }
-            let rest: f64 = indices.1.iter().zip(entries.1).map(term).sum();
-            *out += (sums[0] + sums[1]) + (sums[2] + sums[3]) + rest;
+            let matrix = if side == Side::Forward { self.rows() } else { &self.columns };
+            threads::split(work, out, |first, out| {
+                for ((indices, entries), out) in lines(matrix, first).zip(out) {
+                    if short || L > 1 {
+                        indices
+                            .iter()
+                            .zip(entries)
+                            .for_each(|(&j, &a)| add(out, map(a), &v[j as usize]));
+                    } else {
+                        out[0] += long_sum(indices, entries, |j, a| map(a) * v[j as usize][0]);
+                    }
+                }
+            });
         }
     }
 }
 
-/// The rows and the entries of each column.
-fn lines(matrix: &SparseColMat<u32, f64>) -> impl Iterator<Item = (&[u32], &[f64])> {
-    let spans = matrix.col_ptr().windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
+#[inline(always)]
+fn add<const L: usize>(total: &mut [f64; L], factor: f64, lanes: &[f64; L]) {
+    *total = std::array::from_fn(|k| total[k] + factor * lanes[k]);
+}
+
+/// This takes half the time of faer's sparse products, whose one sum waits on itself.
+#[inline(always)]
+fn long_sum(indices: &[u32], entries: &[f64], term: impl Fn(u32, f64) -> f64) -> f64 {
+    let (indices, entries) = (indices.as_chunks::<4>(), entries.as_chunks::<4>());
+    let mut sums = [0.0; 4];
+    for (indices, entries) in indices.0.iter().zip(entries.0) {
+        (0..4).for_each(|k| sums[k] += term(indices[k], entries[k]));
+    }
+    let rest: f64 = indices.1.iter().zip(entries.1).map(|(&j, &a)| term(j, a)).sum();
+    (sums[0] + sums[1]) + (sums[2] + sums[3]) + rest
+}
+
+/// The rows and the entries of each column, from the `first` on.
+fn lines(matrix: &SparseColMat<u32, f64>, first: usize) -> impl Iterator<Item = (&[u32], &[f64])> {
+    let spans = matrix.col_ptr()[first..].windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
     spans.map(|span| (&matrix.row_idx()[span.clone()], &matrix.val()[span]))
 }

@@ -1,9 +1,8 @@
 //! Products with the squares of a matrix's entries.
 
 use super::{GATHERED, Matrix, Side, Storage};
-use crate::threads::Threads;
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatMut, MatRef, Par};
+use crate::threads;
+use faer::{Mat, MatMut, MatRef};
 
 /// The products that estimate the size of an operator's rows. With this many, a row of two equal
 /// entries cancels in all of them only once in 256 times.
@@ -17,18 +16,24 @@ impl Matrix {
     pub(super) fn add_squares(&self, side: Side, v: &[f64], out: &mut [f64]) {
         match (&*self.storage, side) {
             (Storage::Dense(dense), Side::Forward) => {
-                for (j, v) in v.iter().enumerate().filter(|e| *e.1 != 0.0) {
-                    out.iter_mut()
-                        .zip(dense.col_as_slice(j))
-                        .for_each(|(out, a)| *out += a * a * v);
-                }
+                threads::split(self.work(), out, |first, out| {
+                    for (j, v) in v.iter().enumerate().filter(|e| *e.1 != 0.0) {
+                        out.iter_mut()
+                            .zip(&dense.col_as_slice(j)[first..])
+                            .for_each(|(out, a)| *out += a * a * v);
+                    }
+                })
             }
             (Storage::Dense(dense), Side::Adjoint) => {
-                for (j, out) in out.iter_mut().enumerate() {
-                    *out += weighted_squares(dense.col_as_slice(j), v);
-                }
+                threads::split(self.work(), out, |first, out| {
+                    for (j, out) in (first..).zip(out) {
+                        *out += weighted_squares(dense.col_as_slice(j), v);
+                    }
+                })
             }
-            (Storage::Sparse(sparse), _) => sparse.add_product(side, |a| a * a, v, out),
+            (Storage::Sparse(sparse), _) => {
+                sparse.add_product::<1>(side, |a| a * a, v.as_chunks().0, out.as_chunks_mut().0)
+            }
             _ => {
                 for probe in 0..PROBES {
                     let hash = |k: u64| {
@@ -39,7 +44,7 @@ impl Matrix {
                         .zip(0..)
                         .map(|(v, k)| [if hash(k) % 2 == 0 { v.sqrt() } else { -v.sqrt() }]);
                     let mut image = vec![[0.0]; out.len()];
-                    self.add_product(side, &Vec::from_iter(signed), &mut image, &Threads::One);
+                    self.add_product(side, &Vec::from_iter(signed), &mut image);
                     out.iter_mut().zip(image).for_each(|(out, [v])| *out += v * v / PROBES as f64);
                 }
             }
@@ -60,7 +65,7 @@ pub(super) fn add_dense(dense: &Mat<f64>, side: Side, right: MatRef<f64>, mut ta
             Side::Forward => (target.as_mut(), part, right.subrows(first, count)),
             Side::Adjoint => (target.as_mut().subrows_mut(first, count), part.transpose(), right),
         };
-        matmul(target, Accum::Add, left, right, 1.0, Par::Seq);
+        super::dense::add_product(target, 1.0, left, right);
     }
 }
 

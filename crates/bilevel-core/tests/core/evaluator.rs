@@ -2,7 +2,7 @@
 
 use crate::support::{Dual, along, assert_close, follower, problem, random, unit};
 use crate::vectors::{image, matrices};
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt, threads};
 use bilevel_core::{Matrix, Var, dot, external, matvec, vector};
 use num_dual::DualNum;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -138,22 +138,41 @@ fn a_kept_product_never_outlives_its_matrix_or_argument() {
 #[test]
 fn results_are_the_same_on_any_number_of_threads() {
     // Large enough to be split, and with a last panel of one row on one side.
-    for (rows, cols, columns) in [(1025, 1031, 1), (1031, 1025, 1), (900, 257, 5)] {
+    let dense = |rows, cols| {
         let entries = random(rows * cols, 5);
-        let matrix = Matrix::from_fn(rows, cols, |i, j| entries[i * cols + j]);
+        Matrix::from_fn(rows, cols, |i, j| entries[i * cols + j])
+    };
+    let sparse = |rows: usize, cols: usize, each: usize| {
+        let entry = |(k, value)| (k / each, k * 7919 % cols, value);
+        let entries = Vec::from_iter(random(rows * each, 5).into_iter().enumerate().map(entry));
+        Matrix::from_triplets(rows, cols, &entries).unwrap()
+    };
+    for (matrix, columns) in [
+        (dense(1025, 1031), 1),
+        (dense(1031, 1025), 1),
+        (dense(900, 257), 5),
+        (dense(2101, 60), 3),
+        (sparse(2001, 301, 40), 2),
+        (sparse(30_001, 140_003, 3), 1),
+    ] {
+        let cols = matrix.cols();
         let n = cols * columns;
-        let problem = problem(0, n)
-            .lower(|_, y| vector::matmul(&matrix, y, columns).iter().map(|v| v.sin()).sum());
+        let problem = problem(0, n).lower(|_, y| {
+            vector::matmul(&matrix, y, columns).iter().map(|v| v.sin()).sum::<Var>() + dot(y, y)
+        });
         let model = Model::new(&problem, None).unwrap();
-        let run = |count| {
-            let mut evaluator = Evaluator::new(&model, Level::Lower, Threads::new(count));
+        let numbers = || {
+            let mut evaluator = Evaluator::new(&model, Level::Lower);
             let mut numbers = evaluator.record(&[], &random(n, 6), Wrt::Y).unwrap().to_vec();
             numbers.extend(evaluator.gradient(&[1.0]));
             numbers.extend(evaluator.curvature(&random(n, 7), &[], &mut []).unwrap());
+            numbers.extend(evaluator.diagonal());
+            numbers.extend(evaluator.magnitudes().gradient(&[1.0]));
             let mut block = vec![0.0; 4 * n];
             evaluator.hessian_columns(&[0, 1, 2, 3], &mut block).unwrap();
             Vec::from_iter(numbers.into_iter().chain(block).map(f64::to_bits))
         };
+        let run = |count| threads::allow(count, numbers);
         let alone = run(Some(1));
         assert!([Some(2), Some(5), None].into_iter().all(|count| run(count) == alone));
     }

@@ -1,6 +1,6 @@
 //! Comparisons with num-dual's forward mode, which shares no code with the tape.
 
-use bilevel_core::internal::{Evaluator, Level, Model, Threads};
+use bilevel_core::internal::{Evaluator, Level, Model};
 use bilevel_core::{Problem, Var, gradient, hessian_vector};
 pub use num_dual::HyperDual64 as Dual;
 
@@ -57,5 +57,5 @@ pub fn problem<'a>(nx: usize, ny: usize) -> Problem<'a> {
 }
 
 pub fn follower<'m>(model: &'m Model<'m>) -> Evaluator<'m> {
-    Evaluator::new(model, Level::Lower, Threads::One)
+    Evaluator::new(model, Level::Lower)
 }

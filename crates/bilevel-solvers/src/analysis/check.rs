@@ -7,7 +7,7 @@ use crate::scaled::scale::{Scale, jitter};
 use crate::search::start::sample_point;
 use crate::{Fault, Finding};
 use bilevel_core::Part;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use std::collections::HashSet;
 
 /// The segments that are sampled.
@@ -25,13 +25,12 @@ const MISMATCH: f64 = 1e-4;
 pub(crate) fn sample(
     model: &Model,
     meter: &Meter,
-    threads: &Threads,
     levels: &[Level],
     findings: &mut Vec<Finding>,
 ) -> Outcome<()> {
-    let scale = Scale::at(model, &model.start, meter, threads)?;
+    let scale = Scale::at(model, &model.start, meter)?;
     for &level in levels {
-        let evaluator = Evaluator::new(model, level, threads.clone()).with_sizes(&scale.units);
+        let evaluator = Evaluator::new(model, level).with_sizes(&scale.units);
         let (mut probe, mut reported) = (Probe { model, meter, level, evaluator }, HashSet::new());
         for index in 1..=SAMPLES {
             let [from, mut to] = [index, index + SAMPLES].map(|index| {

@@ -12,7 +12,7 @@ use crate::numerics::minimise::Objective;
 use crate::numerics::vector::{dot, max_abs};
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::{Augmented, violation};
-use bilevel_core::internal::{Entry, Evaluator, Level, Sparse, Threads, Wrt};
+use bilevel_core::internal::{Entry, Evaluator, Level, Sparse, Wrt};
 
 /// Where fresh solves start: a share of the way to the far side of the box, or to the near side if
 /// it is negative, as if the box ended after some number of units. A costly follower gets only the
@@ -87,8 +87,7 @@ pub(super) fn is_evidently_convex(
         return Ok(false);
     }
     let point = Vec::from_iter(v.iter().zip(&oracle.scale.units).map(|(v, unit)| v * unit));
-    let (mut lower, mut sparse) =
-        (Evaluator::new(model, Level::Lower, Threads::One), Sparse::default());
+    let (mut lower, mut sparse) = (Evaluator::new(model, Level::Lower), Sparse::default());
     oracle.meter.charge(|counts| &mut counts.lower)?;
     lower.record(&point[..model.nx], &point[model.nx..], Wrt::Y)?;
     lower.gradient(&[1.0]);
@@ -172,7 +171,7 @@ fn solve(
     }
     let unconstrained = model.lower.count() == 0;
     let meter = oracle.meter.share(1).capped(EVALUATIONS[usize::from(!unconstrained)]);
-    let mut fresh = Oracle::new(model, scale, &meter, &Threads::One);
+    let mut fresh = Oracle::new(model, scale, &meter);
     let mut follower = Follower::new(&fresh);
     let halted = settle(follower.solve(&mut fresh, x, &mut w, tolerance.feasibility))?;
     oracle.meter.absorb(meter.evaluations(), meter.work());

@@ -2,7 +2,7 @@
 
 use crate::numerics::vector::typical;
 use bilevel_core::Error;
-use bilevel_core::internal::{Evaluator, Level, Model, Sparse, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Sparse, Wrt};
 
 /// One level's functions at one point, which tell all about quadratic ones.
 pub(crate) struct Expansion {
@@ -15,7 +15,7 @@ pub(crate) struct Expansion {
 impl Expansion {
     /// The `point` covers x, y and all of the follower's multipliers.
     pub fn of(model: &Model, level: Level, point: &[f64]) -> Result<Option<Self>, Error> {
-        let mut evaluator = Evaluator::new(model, level, Threads::One);
+        let mut evaluator = Evaluator::new(model, level);
         let (x, w) = point[..model.nx + model.ny + model.prices(level)].split_at(model.nx);
         let values = evaluator.record(x, w, Wrt::Both)?.to_vec();
         let gradient = evaluator.gradient(&[1.0]).to_vec();

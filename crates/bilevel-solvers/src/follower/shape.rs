@@ -2,7 +2,7 @@
 
 use super::sparse::Plan;
 use bilevel_core::Error;
-use bilevel_core::internal::{Degree, Evaluator, Level, Model, Sparse, Threads, Wrt};
+use bilevel_core::internal::{Degree, Evaluator, Level, Model, Sparse, Wrt};
 
 /// From this many entries in dense matrices, their products are several times cheaper for each
 /// entry than sparse ones, which favours methods that only multiply. Tall ones do not count: their
@@ -22,7 +22,7 @@ pub(crate) struct Shape {
 impl Shape {
     pub fn of(model: &Model) -> Result<Self, Error> {
         let record = |level| {
-            let mut evaluator = Evaluator::new(model, level, Threads::One);
+            let mut evaluator = Evaluator::new(model, level);
             let w = [&model.start[model.nx..], &vec![1.0; model.prices(level)]].concat();
             evaluator.record(&model.start[..model.nx], &w, Wrt::Both)?;
             Ok::<_, Error>(evaluator)

@@ -2,6 +2,7 @@
 
 use crate::{Evaluations, Status};
 use bilevel_core::Error;
+use bilevel_core::internal::Ranks;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
@@ -52,23 +53,31 @@ pub(crate) struct Meter {
     work: Cell<u64>,
     limit: Cell<u64>,
     deadline: Cell<Option<Instant>>,
+    began: Instant,
+    /// Whose clock it reads.
+    ranks: Ranks,
 }
 
 impl Meter {
-    pub fn new(limit: u64, deadline: Option<Instant>) -> Self {
+    /// The time starts now. A limit too long to represent is none.
+    pub fn new(limit: u64, time: Option<Duration>, ranks: &Ranks) -> Self {
+        let began = ranks.now();
+        let deadline = Cell::new(time.and_then(|time| began.checked_add(time)));
         let (evaluations, work) = Default::default();
-        Self { evaluations, work, limit: Cell::new(limit), deadline: Cell::new(deadline) }
+        Self { evaluations, work, limit: Cell::new(limit), deadline, began, ranks: ranks.clone() }
     }
 
-    /// When a run that starts at `began` must end; a limit too long to represent is none.
-    pub fn deadline(began: Instant, limit: Option<Duration>) -> Option<Instant> {
-        began.checked_add(limit?)
+    pub fn unlimited() -> Self {
+        Self::new(u64::MAX, None, &Ranks::ALONE)
     }
 
     /// A fresh meter with one of `parts` equal shares of what is left here.
     pub fn share(&self, parts: usize) -> Self {
         let left = self.limit.get().saturating_sub(self.evaluations().total());
-        Self::new(left / parts as u64, self.deadline.get())
+        Self {
+            deadline: self.deadline.clone(),
+            ..Self::new(left / parts as u64, None, &self.ranks)
+        }
     }
 
     /// A fresh meter with most of what is left here, in evaluations and in time. The rest is kept
@@ -120,14 +129,19 @@ impl Meter {
     }
 
     pub fn check_clock(&self) -> Outcome<()> {
+        self.ranks.check()?;
         match self.deadline.get() {
-            Some(deadline) if Instant::now() >= deadline => Err(Halt::Status(Status::TimeLimit)),
+            Some(deadline) if self.ranks.now() >= deadline => Err(Halt::Status(Status::TimeLimit)),
             _ => Ok(()),
         }
     }
 
+    pub fn elapsed(&self) -> Duration {
+        self.ranks.now() - self.began
+    }
+
     pub fn time_left(&self) -> Option<Duration> {
-        Some(self.deadline.get()?.saturating_duration_since(Instant::now()))
+        Some(self.deadline.get()?.saturating_duration_since(self.ranks.now()))
     }
 
     pub fn evaluations(&self) -> Evaluations {

@@ -4,6 +4,7 @@ pub(crate) mod budget;
 pub(crate) mod columns;
 pub(crate) mod conjugate;
 pub(crate) mod convex;
+pub(crate) mod dense;
 pub(crate) mod domain;
 mod ldl;
 pub(crate) mod minimise;

@@ -1,6 +1,7 @@
 //! Small operations on slices.
 
-pub(crate) use bilevel_core::internal::inner as dot;
+pub(crate) use bilevel_core::internal::dense::inner as dot;
+use bilevel_core::internal::{dense::STREAMED, threads};
 
 /// Entries this many times the median are outliers, such as a penalty that is idle.
 pub(crate) const STEEP: f64 = 300.0;
@@ -16,8 +17,12 @@ pub(crate) fn distance(a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// `target += factor * values`.
+#[inline]
 pub(crate) fn add_scaled(target: &mut [f64], factor: f64, values: &[f64]) {
-    target.iter_mut().zip(values).for_each(|(t, v)| *t += factor * v);
+    let len = target.len().min(values.len());
+    threads::split(STREAMED * len, &mut target[..len], |first, target| {
+        target.iter_mut().zip(&values[first..]).for_each(|(t, v)| *t += factor * v);
+    });
 }
 
 /// Replaces the contents of `target`, keeping its memory.

@@ -18,7 +18,7 @@ use crate::search::context::Context;
 use crate::search::form::Form;
 use crate::{Solution, Status};
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads};
+use bilevel_core::internal::Model;
 use std::fmt;
 use std::sync::Arc;
 
@@ -69,17 +69,16 @@ pub(super) fn run(
     watch: &Watch,
 ) -> Result<Report, Error> {
     let identity = Scale::identity(model);
-    let oracle = Oracle::new(model, &identity, meter, &Threads::One);
+    let oracle = Oracle::new(model, &identity, meter);
     let penalty = Penalty::new(oracle, Track::new(watch, 0, Default::default()), first);
     let v = [&model.start, &model.start[model.nx..]].concat();
     let mut driver = Driver { plan, penalty, diameters, constants: None, v, finished_stages: 0 };
 
     // The certificate's units are found first, since the budget may not last until the end.
-    let scale = Scale::or_identity(model, meter, &Threads::One)?;
+    let scale = Scale::or_identity(model, meter)?;
     let status = status_of(driver.stages())?;
-    let (tolerance, threads, shape, form) =
-        (Tolerance::DEFAULT, Threads::One, &Shape::default(), &Form::Tangent);
-    let context = Context { model, scale: &scale, tolerance, watch, threads, shape, form };
+    let (tolerance, shape, form) = (Tolerance::DEFAULT, &Shape::default(), &Form::Tangent);
+    let context = Context { model, scale: &scale, tolerance, watch, shape, form };
     driver.report(status, &context, &scale)
 }
 
@@ -173,7 +172,7 @@ impl Driver<'_> {
         let (_, rounding) = penalty.stationarity(&v).map_err(Halt::into_error)?;
         let iterate = point.iterate(context.model);
 
-        let mut oracle = Oracle::new(context.model, penalty.oracle.scale, &left, &Threads::One);
+        let mut oracle = Oracle::new(context.model, penalty.oracle.scale, &left);
         let gap = settle(kkt::gap(&mut oracle, &point.x, &point.y))?.unwrap_or(f64::NAN);
         let (certificate, objective) = match settle(context.certify(&iterate, &left))? {
             Ok((certificate, objective, _)) => (certificate, objective),

@@ -5,7 +5,7 @@ use super::{response, scope};
 use crate::numerics::budget::{Halt, Meter, Outcome};
 use crate::numerics::vector::{add_scaled, dot};
 use crate::scaled::oracle::{Function, Oracle};
-use bilevel_core::internal::{Model, Threads, Wrt};
+use bilevel_core::internal::{Model, Wrt};
 use bilevel_core::{Error, Problem};
 
 const NAME: &str = "the hypergradient";
@@ -82,11 +82,10 @@ fn not_strongly_convex() -> Halt {
 
 /// Works in the units in which the follower was solved, which precondition the linear solves.
 fn differentiate(model: &Model, point: &[f64]) -> Outcome<Hypergradient> {
-    let meter = Meter::new(u64::MAX, None);
+    let meter = Meter::unlimited();
     let (answer, scale) = response::exact(model, point, &meter)?;
     let mut answer = scale.scaled(&answer.ok_or_else(not_strongly_convex)?);
-    let Oracle { upper, lower, y: domain, .. } =
-        &mut Oracle::new(model, &scale, &meter, &Threads::One);
+    let Oracle { upper, lower, y: domain, .. } = &mut Oracle::new(model, &scale, &meter);
     let (x, y) = answer.v.split_at_mut(model.nx);
     let check_inside =
         |y: &[f64]| match (0..y.len()).all(|i| domain.low[i] < y[i] && y[i] < domain.high[i]) {

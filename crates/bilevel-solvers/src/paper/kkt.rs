@@ -8,7 +8,7 @@ use crate::numerics::vector::{add_scaled, dot, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Model, Threads, Wrt};
+use bilevel_core::internal::{Model, Wrt};
 use bilevel_core::{Error, Problem};
 use bilevel_prox::Prox;
 
@@ -138,8 +138,8 @@ impl KktPoint {
             .iter()
             .try_for_each(|&entry| scope::nonnegative([("lambda_tilde", entry)]))?;
 
-        let (scale, meter) = (Scale::identity(&model), Meter::new(u64::MAX, None));
-        let oracle = &mut Oracle::new(&model, &scale, &meter, &Threads::One);
+        let (scale, meter) = (Scale::identity(&model), Meter::unlimited());
+        let oracle = &mut Oracle::new(&model, &scale, &meter);
         gap(oracle, &self.x, &self.y)
             .and_then(|gap| self.measure(oracle, gap))
             .map_err(Halt::into_error)

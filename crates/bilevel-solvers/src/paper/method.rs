@@ -5,11 +5,10 @@ use super::stage::{MAX_STAGES, Schedule};
 use super::subproblem::Subproblem;
 use super::{Constants, MAX_EVALUATIONS, Report, Stage, scope};
 use crate::Solution;
-use crate::numerics::budget::Meter;
 use crate::scaled::settings::{Settings, settings_methods};
+use bilevel_core::internal::Ranks;
 use bilevel_core::{Error, Problem};
 use std::sync::Arc;
-use std::time::Instant;
 
 const NAME: &str = "the paper's penalty method";
 
@@ -140,9 +139,9 @@ impl PenaltyMethod {
     /// # Errors
     /// Those of [`Self::solve`].
     pub fn report(&self, problem: &Problem) -> Result<Report, Error> {
-        let began = Instant::now();
+        let meter = self.settings.meter(&Ranks::ALONE);
         let first = self.plan.schedule.first()?;
-        let model = self.settings.model(problem)?;
+        let model = self.settings.model(problem, self.settings.given())?;
         scope::check_form(NAME, &model)?;
         let diameters =
             scope::diameters(NAME, &model, "add bounds, or use `Solver`, which needs none")?;
@@ -157,14 +156,10 @@ impl PenaltyMethod {
                 ));
             }
         }
-        let meter = Meter::new(
-            self.settings.max_evaluations,
-            Meter::deadline(began, self.settings.time_limit),
-        );
-        let watch = self.settings.watch.begin();
+        let watch = self.settings.watch.begin(model.ranks());
         let mut report = driver::run(&self.plan, first, &model, diameters, &meter, &watch)?;
         (report.solution.evaluations, report.solution.time) =
-            (meter.evaluations(), began.elapsed());
+            (meter.evaluations(), meter.elapsed());
         watch.print(&report.solution);
         Ok(report)
     }

@@ -5,16 +5,15 @@ use super::algorithm6::Algorithm6;
 use super::saddle::Saddle;
 use super::{MAX_EVALUATIONS, scope};
 use crate::method::track::Track;
-use crate::numerics::budget::{Halt, Meter, Outcome, settle};
+use crate::numerics::budget::{Halt, Outcome, settle};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
 use crate::scaled::settings::{Settings, require, settings_methods};
 use crate::{Progress, Status};
-use bilevel_core::internal::{Threads, Wrt};
+use bilevel_core::internal::{Ranks, Wrt};
 use bilevel_core::{Error, Problem, Var};
 use bilevel_prox::Prox;
-use std::time::Instant;
 
 /// The problem `min_x max_y h(x, y) + p(x) - q(y)`, for [`MinimaxMethod`].
 #[derive(Clone, Debug)]
@@ -106,11 +105,8 @@ impl MinimaxMethod {
     /// # Errors
     /// A mistake in the problem, a parameter out of range, or an unbounded domain in Algorithm 6.
     pub fn solve(&self, problem: &Minimax) -> Result<SaddlePoint, Error> {
-        let meter = Meter::new(
-            self.settings.max_evaluations,
-            Meter::deadline(Instant::now(), self.settings.time_limit),
-        );
-        let model = self.settings.model(&problem.0)?;
+        let meter = self.settings.meter(&Ranks::ALONE);
+        let model = self.settings.model(&problem.0, self.settings.given())?;
         let diameter = match self.algorithm {
             Algorithm::Five { moduli: Moduli { sigma_x, sigma_y, smoothness }, tau } => {
                 scope::positive([
@@ -134,9 +130,9 @@ impl MinimaxMethod {
             }
         };
 
-        let (scale, watch) = (Scale::identity(&model), self.settings.watch.begin());
+        let (scale, watch) = (Scale::identity(&model), self.settings.watch.begin(model.ranks()));
         let mut h = Game {
-            oracle: Oracle::new(&model, &scale, &meter, &Threads::One),
+            oracle: Oracle::new(&model, &scale, &meter),
             track: Track::new(&watch, 0, Default::default()),
             iterate: Iterate::new(&model, &model.start),
         };

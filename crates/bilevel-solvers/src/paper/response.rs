@@ -5,7 +5,7 @@ use crate::numerics::budget::{Meter, Outcome};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Model, Threads};
+use bilevel_core::internal::Model;
 
 /// The scaled residual that an exact answer must reach, and the one that it then tries for.
 const TOLERANCES: [f64; 2] = [1e-7, 1e-12];
@@ -17,8 +17,8 @@ pub(super) fn exact(
     point: &[f64],
     meter: &Meter,
 ) -> Outcome<(Option<Iterate>, Scale)> {
-    let scale = Scale::at(model, &model.start, meter, &Threads::One)?;
-    let mut oracle = Oracle::new(model, &scale, meter, &Threads::One);
+    let scale = Scale::at(model, &model.start, meter)?;
+    let mut oracle = Oracle::new(model, &scale, meter);
     let (mut follower, mut iterate, mut answer) =
         (Follower::new(&oracle), scale.scaled(&Iterate::new(model, point)), None);
     for tolerance in TOLERANCES {

@@ -4,7 +4,7 @@ use crate::Fault;
 use crate::analysis::check;
 use crate::numerics::budget::settle;
 use crate::search::job::Job;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use bilevel_core::{Error, Part};
 
 fn refusal(feature: String, advice: &'static str) -> Error {
@@ -32,7 +32,7 @@ pub(super) fn guarded_rows(job: Job, model: &Model) -> Result<Vec<usize>, Error>
     let (x, y) = model.start.split_at(model.nx);
     let opposite = Model::new(&problem, Some((x, y)))?;
     // A budget that ends here also ends the solve.
-    _ = settle(check::sample(&opposite, job.meter, job.threads, &[Level::Upper], &mut findings))?;
+    _ = settle(check::sample(&opposite, job.meter, &[Level::Upper], &mut findings))?;
     if let Some(finding) = findings.iter().find(|finding| finding.fault == Fault::NotConvex) {
         let feature =
             format!("`{}`, whose entry {} curves upwards in y", finding.part, finding.index);
@@ -54,8 +54,7 @@ pub(super) fn guarded_rows(job: Job, model: &Model) -> Result<Vec<usize>, Error>
 
 /// The leader's rows in which y may have a part. A closure that reads values may give it one anywhere.
 fn rows_with_y(model: &Model) -> Result<Vec<usize>, Error> {
-    let ((x, y), mut upper) =
-        (model.start.split_at(model.nx), Evaluator::new(model, Level::Upper, Threads::One));
+    let ((x, y), mut upper) = (model.start.split_at(model.nx), Evaluator::new(model, Level::Upper));
     upper.record(x, y, Wrt::Both)?;
     upper.gradient(&[]);
     let Some(sparse) = upper.multiplied_out().filter(|_| !upper.may_branch()) else {

@@ -57,7 +57,7 @@ pub(crate) fn solve(
     strategy: Strategy,
 ) -> Result<Solution, Error> {
     let rows = class::guarded_rows(job, model)?;
-    let scale = Scale::or_identity(model, job.meter, job.threads)?;
+    let scale = Scale::or_identity(model, job.meter)?;
     let (pessimist, slack) = (Pessimist { job, model, scale, rows }, model.slack().unwrap_or(0.0));
     let (start, path) = (model.start.split_at(model.nx), first.path.or(Some(Path::TIGHT)));
     pessimist.conclude(match strategy {

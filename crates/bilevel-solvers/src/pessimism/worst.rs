@@ -6,7 +6,7 @@ use crate::scaled::iterate::Iterate;
 use crate::search::job::Job;
 use crate::search::start::Start;
 use bilevel_core::Error;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 
 pub(crate) struct Worst {
     pub x: Vec<f64>,
@@ -25,7 +25,7 @@ pub(crate) struct Worst {
 
 /// The objective with its prox term, and the leader's inequalities in `rows`, each at its copy of y.
 fn values(model: &Model, rows: &[usize], x: &[f64], copies: &[f64]) -> Result<Vec<f64>, Error> {
-    let mut upper = Evaluator::new(model, Level::Upper, Threads::One);
+    let mut upper = Evaluator::new(model, Level::Upper);
     let value = |(output, y): (usize, &[f64])| {
         let term = if output == 0 { leader_term(model, x) } else { 0.0 };
         Ok(upper.record(x, y, Wrt::Neither)?[output] + term)

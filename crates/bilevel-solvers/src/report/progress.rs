@@ -1,6 +1,7 @@
 //! Watching a run: a table, an observer and a history, all off unless asked for.
 
 use crate::Status;
+use bilevel_core::internal::Ranks;
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -47,17 +48,36 @@ pub(crate) struct Watch {
     /// The lengths of the user's x and y, if the problem that is solved has more entries.
     pub lengths: Option<(usize, usize)>,
     began: Option<Instant>,
+    ranks: Ranks,
+    /// Whether some rank listens at all, and whether some rank has an observer.
+    heard: [bool; 2],
 }
 
-pub(crate) static UNWATCHED: Watch =
-    Watch { table: None, observer: None, history: false, tree: false, lengths: None, began: None };
+pub(crate) static UNWATCHED: Watch = Watch {
+    table: None,
+    observer: None,
+    history: false,
+    tree: false,
+    lengths: None,
+    began: None,
+    ranks: Ranks::ALONE,
+    heard: [false; 2],
+};
 
 impl Watch {
     /// A copy whose clock starts now. It prints the table's heading.
-    pub fn begin(&self) -> Self {
+    pub fn begin(&self, ranks: &Ranks) -> Self {
+        let observed = self.observer.is_some();
+        let watch = Self {
+            table: self.table.clone().filter(|_| ranks.is_first()),
+            heard: ranks.any("watch", [observed || self.table.is_some() || self.history, observed]),
+            began: Some(ranks.now()),
+            ranks: ranks.clone(),
+            ..self.clone()
+        };
         let tree =
             if self.tree { format!(" {:>15} {:>8}", "bound", "open") } else { String::new() };
-        self.print(format_args!(
+        watch.print(format_args!(
             "{:>5} {:>6} {:>15} {:>10} {:>10} {:>9} {:>11} {:>8}{tree}",
             "start",
             "iter",
@@ -68,15 +88,15 @@ impl Watch {
             "evaluations",
             "seconds"
         ));
-        Self { began: Some(Instant::now()), ..self.clone() }
+        watch
     }
 
     pub fn is_on(&self) -> bool {
-        self.table.is_some() || self.observer.is_some() || self.history
+        self.heard[0]
     }
 
     pub fn seconds(&self) -> f64 {
-        self.began.map_or(0.0, |began| began.elapsed().as_secs_f64())
+        self.began.map_or(0.0, |began| (self.ranks.now() - began).as_secs_f64())
     }
 
     /// Writes one line of the table. A writer that fails must not cost the user their solution.
@@ -110,13 +130,13 @@ impl Watch {
             tree.unwrap_or_default()
         ));
         history.extend(self.history.then_some(p));
-        match &self.observer {
-            Some(observer)
-                if observer.lock().unwrap_or_else(PoisonError::into_inner)(&p, x, y).is_break() =>
-            {
-                Err(Status::Stopped)
-            }
-            _ => Ok(()),
+        let stops = self.observer.as_ref().is_some_and(|observer| {
+            observer.lock().unwrap_or_else(PoisonError::into_inner)(&p, x, y).is_break()
+        });
+        if self.heard[1] && self.ranks.any("observe", [stops])[0] {
+            Err(Status::Stopped)
+        } else {
+            Ok(())
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{Certificate, Solution, Status};
 use bilevel_core::Error;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 
 /// In scaled units inside a method, and in the user's units between methods.
 #[derive(Clone, Debug)]
@@ -62,9 +62,8 @@ impl Iterate {
 
 /// The follower's objective with its weighted prox term, in the user's units. No budget counts it.
 pub(crate) fn lower_objective(model: &Model, x: &[f64], y: &[f64]) -> Result<f64, Error> {
-    let outputs = |level| {
-        Evaluator::new(model, level, Threads::One).record(x, y, Wrt::Neither).map(<[f64]>::to_vec)
-    };
+    let outputs =
+        |level| Evaluator::new(model, level).record(x, y, Wrt::Neither).map(<[f64]>::to_vec);
     let weights = outputs(Level::Weights)?;
     let term = |k| weights.get(k).unwrap_or(&1.0) * model.y.group_value(k, y, &mut Vec::new());
     Ok(outputs(Level::Lower)?[0] + (0..model.y.groups().len()).map(term).sum::<f64>())

@@ -5,7 +5,7 @@ use crate::numerics::convex::Hessian;
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, refill};
 use crate::scaled::scale::{Scale, jitter};
-use bilevel_core::internal::{Degree, Evaluator, Level, Magnitudes, Model, Threads, Wrt};
+use bilevel_core::internal::{Degree, Evaluator, Level, Magnitudes, Model, Wrt};
 use std::borrow::Cow;
 
 /// What one call costs before it does any arithmetic, in multiply-adds.
@@ -241,15 +241,10 @@ pub(crate) struct Oracle<'a> {
 }
 
 impl<'a> Oracle<'a> {
-    pub fn new(
-        model: &'a Model<'a>,
-        scale: &'a Scale,
-        meter: &'a Meter,
-        threads: &Threads,
-    ) -> Self {
+    pub fn new(model: &'a Model<'a>, scale: &'a Scale, meter: &'a Meter) -> Self {
         let units = &scale.units[..];
         let function = |level, factors| {
-            let evaluator = Evaluator::new(model, level, threads.clone()).with_sizes(units);
+            let evaluator = Evaluator::new(model, level).with_sizes(units);
             let (buffers, values, gradient, change, slopes) = Default::default();
             Function {
                 evaluator,

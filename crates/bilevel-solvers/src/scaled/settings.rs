@@ -1,14 +1,18 @@
 //! The settings that every method shares.
 
+use crate::numerics::budget::Meter;
 use crate::report::progress::Watch;
-use bilevel_core::internal::Model;
+use bilevel_core::internal::{Model, Ranks};
 use bilevel_core::{Error, Problem};
 use std::fmt;
 use std::time::Duration;
 
+/// The x and the y to start from, as far as they are given.
+pub(crate) type Given<'g> = (Option<&'g [f64]>, Option<&'g [f64]>);
+
 #[derive(Clone)]
 pub(crate) struct Settings {
-    pub start: Option<(Vec<f64>, Vec<f64>)>,
+    pub start: (Option<Vec<f64>>, Option<Vec<f64>>),
     pub max_evaluations: u64,
     pub time_limit: Option<Duration>,
     pub watch: Watch,
@@ -16,13 +20,29 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub fn new(max_evaluations: u64) -> Self {
-        Self { start: None, max_evaluations, time_limit: None, watch: Watch::default() }
+        Self { start: (None, None), max_evaluations, time_limit: None, watch: Watch::default() }
     }
 
-    /// Checks these settings and `problem`.
-    pub fn model<'p>(&self, problem: &'p Problem<'p>) -> Result<Model<'p>, Error> {
+    /// Starts the clock.
+    pub fn meter(&self, ranks: &Ranks) -> Meter {
+        Meter::new(self.max_evaluations, self.time_limit, ranks)
+    }
+
+    pub fn given(&self) -> Given<'_> {
+        (self.start.0.as_deref(), self.start.1.as_deref())
+    }
+
+    /// Checks these settings and `problem`, which starts at the `given` point.
+    pub fn model<'p>(&self, problem: &'p Problem<'p>, given: Given) -> Result<Model<'p>, Error> {
         require(self.max_evaluations > 0, "max_evaluations", 0.0, "at least 1")?;
-        Model::new(problem, self.start.as_ref().map(|(x, y)| (&x[..], &y[..])))
+        match given {
+            (None, _) => Model::new(problem, None),
+            (Some(x), Some(y)) => Model::new(problem, Some((x, y))),
+            (Some(x), None) => {
+                Model::check_sizes(problem)?;
+                Model::new(problem, Some((x, &vec![0.0; problem.ny()])))
+            }
+        }
     }
 }
 
@@ -50,7 +70,7 @@ macro_rules! settings_methods {
     () => {
         /// Starts from this point, projected onto the bounds, instead of from the origin.
         pub fn start(mut self, x: impl AsRef<[f64]>, y: impl AsRef<[f64]>) -> Self {
-            self.settings.start = Some((x.as_ref().to_vec(), y.as_ref().to_vec()));
+            self.settings.start = (Some(x.as_ref().to_vec()), Some(y.as_ref().to_vec()));
             self
         }
 

@@ -13,7 +13,7 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads, Wrt};
+use bilevel_core::internal::{Model, Wrt};
 
 /// What is learnt about a problem before any start.
 pub(crate) struct Survey {
@@ -24,8 +24,8 @@ pub(crate) struct Survey {
 
 impl Survey {
     /// Once a budget has ended, it learns nothing. The next evaluation then reports that.
-    pub fn of(model: &Model, meter: &Meter, threads: &Threads) -> Result<Self, Error> {
-        let scale = Scale::or_identity(model, meter, threads)?;
+    pub fn of(model: &Model, meter: &Meter) -> Result<Self, Error> {
+        let scale = Scale::or_identity(model, meter)?;
         let shape = if meter.check().is_ok() { Shape::of(model)? } else { Shape::default() };
         let form = if meter.check().is_ok() {
             Form::of(model, &shape, scale.margin > 0.0)?
@@ -43,7 +43,6 @@ pub(crate) struct Context<'a> {
     pub scale: &'a Scale,
     pub tolerance: f64,
     pub watch: &'a Watch,
-    pub threads: Threads,
     pub shape: &'a Shape,
     pub form: &'a Form,
 }
@@ -61,7 +60,7 @@ impl<'a> Context<'a> {
     }
 
     pub fn oracle<'o>(&'o self, scale: &'o Scale, meter: &'o Meter) -> Oracle<'o> {
-        Oracle::new(self.model, scale, meter, &self.threads)
+        Oracle::new(self.model, scale, meter)
     }
 
     /// Lets the follower answer at an iterate in the user's units.
@@ -94,8 +93,7 @@ impl<'a> Context<'a> {
 
     /// The certificate of an iterate in the user's units, the objective, and the scale that judged it.
     pub fn certify(&self, iterate: &Iterate, meter: &Meter) -> Outcome<(Certificate, f64, Scale)> {
-        let scale =
-            self.scale.judging(self.model, iterate.point(self.model), meter, &self.threads)?;
+        let scale = self.scale.judging(self.model, iterate.point(self.model), meter)?;
         self.certify_in(scale, iterate, meter)
     }
 
@@ -106,12 +104,8 @@ impl<'a> Context<'a> {
         iterate: &Iterate,
         meter: &Meter,
     ) -> Outcome<(Certificate, f64, Scale)> {
-        let scale = self.scale.clone().measured(
-            self.model,
-            (iterate.point(self.model), true),
-            meter,
-            &self.threads,
-        )?;
+        let scale =
+            self.scale.clone().measured(self.model, (iterate.point(self.model), true), meter)?;
         self.certify_in(scale, iterate, meter)
     }
 

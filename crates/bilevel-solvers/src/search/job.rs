@@ -8,13 +8,12 @@ use crate::report::progress::{UNWATCHED, Watch};
 use crate::scaled::iterate::Iterate;
 use crate::{Solution, Status};
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads};
+use bilevel_core::internal::Model;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Job<'a> {
     pub tolerance: f64,
     pub watch: &'a Watch,
-    pub threads: &'a Threads,
     pub meter: &'a Meter,
     /// The number of starts, if it is fixed.
     pub starts: Option<usize>,
@@ -32,12 +31,12 @@ impl<'a> Job<'a> {
     }
 
     pub fn survey(self, model: &Model) -> Result<Survey, Error> {
-        Survey::of(model, self.meter, self.threads)
+        Survey::of(model, self.meter)
     }
 
     pub fn context(self, survey: &'a Survey, model: &'a Model<'a>) -> Context<'a> {
         let (Self { tolerance, watch, .. }, Survey { scale, shape, form }) = (self, survey);
-        Context { model, scale, shape, form, tolerance, watch, threads: self.threads.clone() }
+        Context { model, scale, shape, form, tolerance, watch }
     }
 
     /// Does `work` on a `share` of the meter, and counts what that has spent.

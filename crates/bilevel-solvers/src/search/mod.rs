@@ -26,7 +26,7 @@ use crate::search::start::{Path, Start};
 use crate::search::vet::Certified;
 use crate::{Evaluations, Progress, Solution, Status};
 use bilevel_core::Error;
-use bilevel_core::internal::Threads;
+use bilevel_core::internal::threads;
 use std::sync::{Mutex, PoisonError};
 
 /// The work that starts may use by default, about 15 ms, and the factor on it while none has succeeded.
@@ -289,10 +289,9 @@ impl<'a> Search<'a> {
 
     /// Runs and books the next `size` starts, side by side if that pays.
     fn batch(&mut self, size: usize) -> Result<Vec<Run>, Error> {
-        let (mut context, mut threads) = (self.context.clone(), Threads::One);
-        if size > 1 && self.runs[0].work >= PARALLEL_WORK && !context.watch.is_on() {
-            std::mem::swap(&mut threads, &mut context.threads);
-        }
+        let context = &self.context;
+        let in_turn = context.watch.is_on() || context.model.ranks().is_shared();
+        let apart = size > 1 && self.runs[0].work >= PARALLEL_WORK && !in_turn;
         let (scale, scouted, cheap) = (self.context.scale, &self.scouted, self.is_cheap());
         let start = |index: usize| match scouted.iter().nth_back(index - 1) {
             Some(iterate) => Start { iterate: iterate.clone(), path: Some(Path::TIGHT) },
@@ -303,22 +302,26 @@ impl<'a> Search<'a> {
         // Watched starts run in turn, and pass on what has been spent and whether to stop.
         let ledger = Mutex::new((self.meter.evaluations(), false));
         let lock = || ledger.lock().unwrap_or_else(PoisonError::into_inner);
-        threads.for_each(jobs.iter_mut(), |(index, meter, result)| {
-            let (spent, stopped) = *lock();
-            if !stopped {
-                let run = context.run(
-                    start(*index),
-                    scale,
-                    Track::new(context.watch, *index, spent),
-                    meter,
-                );
-                *lock() = (
-                    spent.plus(meter.evaluations()),
-                    run.as_ref().is_ok_and(|run| run.status == Status::Stopped),
-                );
-                *result = Some(run);
-            }
-        });
+        threads::for_each(
+            if apart { usize::MAX } else { 0 },
+            jobs.iter_mut(),
+            |(index, meter, result)| {
+                let (spent, stopped) = *lock();
+                if !stopped {
+                    let run = context.run(
+                        start(*index),
+                        scale,
+                        Track::new(context.watch, *index, spent),
+                        meter,
+                    );
+                    *lock() = (
+                        spent.plus(meter.evaluations()),
+                        run.as_ref().is_ok_and(|run| run.status == Status::Stopped),
+                    );
+                    *result = Some(run);
+                }
+            },
+        );
         let mut runs: Vec<Run> =
             jobs.into_iter().filter_map(|job| job.2).collect::<Result<_, _>>()?;
         runs.iter_mut().for_each(|run| self.book(run));

@@ -85,12 +85,12 @@ impl<'a> Context<'a> {
         track: &mut Track,
         meter: &Meter,
     ) -> Outcome<Status> {
-        let (model, threads) = (self.model, &self.threads);
+        let model = self.model;
         let (mut scale, mut path) = (Cow::Borrowed(scale), start.path);
         if scale.margin > 0.0
             && self.respond(&mut end.iterate, &scale, ROUGHLY, meter)? == Response::Solved
         {
-            scale = Cow::Owned(scale.narrowed(model, end.iterate.point(model), meter, threads)?);
+            scale = Cow::Owned(scale.narrowed(model, end.iterate.point(model), meter)?);
         }
         let (mut last_fall, mut rescaled) = (0.0, false);
         loop {
@@ -109,7 +109,7 @@ impl<'a> Context<'a> {
                 if !failed || std::mem::replace(&mut rescaled, true) {
                     return Ok(status);
                 }
-                let here = self.scale.judging(model, point, meter, threads)?;
+                let here = self.scale.judging(model, point, meter)?;
                 if here.resembles(&scale) {
                     return Ok(status);
                 }
@@ -123,7 +123,7 @@ impl<'a> Context<'a> {
                 let open = if way > 0.0 { high } else { low }.is_infinite();
                 open && way.abs() > HORIZON * self.scale.units[i].max(1.0)
             };
-            scale = Cow::Owned(scale.around(model, point, meter, threads)?);
+            scale = Cow::Owned(scale.around(model, point, meter)?);
             if (0..point.len()).any(beyond) {
                 let (oracle, scaled) =
                     (&mut self.oracle(&scale, meter), scale.scaled(&end.iterate));

@@ -48,8 +48,8 @@ impl Search<'_> {
     /// Minimises the violation of all constraints, first as if the leader could choose y, and then
     /// with the follower's answer.
     fn least_violation(&self, iterate: &mut Iterate) -> Outcome<Least> {
-        let (model, meter, threads) = (self.context.model, self.meter, &self.context.threads);
-        let scale = self.context.scale.judging(model, iterate.point(model), meter, threads)?;
+        let (model, meter) = (self.context.model, self.meter);
+        let scale = self.context.scale.judging(model, iterate.point(model), meter)?;
         let (mut scaled, oracle) = (scale.scaled(iterate), &mut self.context.oracle(&scale, meter));
         let least =
             violation::minimise(oracle, &mut scaled.v[..model.nx + model.ny], Moving::Both)?;
@@ -62,11 +62,11 @@ impl Search<'_> {
     }
 
     fn least_answered_violation(&self, iterate: &mut Iterate, scale: &Scale) -> Outcome<Least> {
-        let Context { model, tolerance, ref threads, .. } = self.context;
+        let Context { model, tolerance, .. } = self.context;
         let problem = model.least_violation(&scale.upper[1..]);
         let (x, y) = iterate.point(model).split_at(model.nx);
         let model = Model::new(&problem, Some((x, model.shown(y))))?;
-        let job = Job { tolerance, watch: &UNWATCHED, threads, meter: self.meter, starts: None };
+        let job = Job { tolerance, watch: &UNWATCHED, meter: self.meter, starts: None };
         let first = Start::at(Iterate::new(&model, &model.start));
         let solution = job.search(&model, first)?;
         iterate.v = Iterate::of(&model, &solution)?.v;

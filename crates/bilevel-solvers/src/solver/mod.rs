@@ -6,14 +6,13 @@ use crate::certificate::Tolerance;
 use crate::numerics::budget::Meter;
 use crate::report::progress::UNWATCHED;
 use crate::scaled::iterate::Iterate;
-use crate::scaled::settings::{Settings, require, settings_methods};
+use crate::scaled::settings::{Given, Settings, require, settings_methods};
 use crate::search::job::Job;
 use crate::search::start::{Path, Start};
 use crate::tree::Strategy;
 use crate::{Solution, pessimism};
-use bilevel_core::internal::{Model, Threads};
+use bilevel_core::internal::{Model, Same, fingerprint, threads};
 use bilevel_core::{Error, Problem};
-use std::time::Instant;
 
 /// The default budget: far more than the largest benchmark needs.
 const MAX_EVALUATIONS: u64 = 2_000_000;
@@ -86,7 +85,7 @@ impl Solver {
         self
     }
 
-    /// Uses at most this many threads, for large matrix products and for separate starts. The
+    /// Uses at most this many threads, for large products, factorisations and separate starts. The
     /// default is rayon's current pool. The answer does not depend on it.
     pub fn threads(mut self, count: usize) -> Self {
         self.threads = Some(count);
@@ -124,50 +123,89 @@ impl Solver {
     /// A mistake in the problem or the settings. Failing to converge is no error: see
     /// [`Solution::status`].
     pub fn solve(&self, problem: &Problem) -> Result<Solution, Error> {
-        let began = Instant::now();
-        let (mut model, meter, threads) = self.prepare(problem)?;
+        self.call(problem, self.settings.given(), |model, meter| {
+            self.solve_model(problem, model, meter)
+        })
+    }
+
+    fn solve_model(
+        &self,
+        problem: &Problem,
+        mut model: Model,
+        meter: &Meter,
+    ) -> Result<Solution, Error> {
         let ((first, starts), strategy) = (self.first_start(&model)?, self.strategy);
         strategy.check(&model)?;
         let mut watch = self.settings.watch.clone();
         watch.tree = strategy != Strategy::Local || !model.whole.is_empty();
         watch.lengths = Some((problem.nx(), problem.ny()));
-        let watch = watch.begin();
-        let job = Job { watch: &watch, starts, ..self.job(&meter, &threads) };
+        let watch = watch.begin(model.ranks());
+        let job = Job { watch: &watch, starts, ..self.job(meter) };
         let solution = match model.slack() {
             Some(_) => pessimism::solve(job, &model, first, strategy)?,
             None => strategy.solve(job, &mut model, first)?,
         };
         let solution =
-            Solution { evaluations: meter.evaluations(), time: began.elapsed(), ..solution };
+            Solution { evaluations: meter.evaluations(), time: meter.elapsed(), ..solution };
         watch.print(&solution);
         Ok(solution)
     }
 
     /// A job that nobody watches.
-    fn job<'a>(&self, meter: &'a Meter, threads: &'a Threads) -> Job<'a> {
-        Job { tolerance: self.tolerance, watch: &UNWATCHED, threads, meter, starts: self.starts }
+    fn job<'a>(&self, meter: &'a Meter) -> Job<'a> {
+        Job { tolerance: self.tolerance, watch: &UNWATCHED, meter, starts: self.starts }
     }
 
-    /// Checks the settings and the problem, and starts the clock.
-    fn prepare<'p>(&self, problem: &'p Problem<'p>) -> Result<(Model<'p>, Meter, Threads), Error> {
-        let deadline = Meter::deadline(Instant::now(), self.settings.time_limit);
-        require(
-            self.tolerance > 0.0 && self.tolerance < 1.0,
-            "tolerance",
-            self.tolerance,
-            "between 0 and 1",
-        )?;
-        require(self.starts != Some(0), "starts", 0.0, "at least 1")?;
-        require(self.threads != Some(0), "threads", 0.0, "at least 1")?;
-        let meter = Meter::new(self.settings.max_evaluations, deadline);
-        Ok((self.settings.model(problem)?, meter, Threads::new(self.threads)))
+    /// Starts the clock, checks the settings and the problem, and does `work` with the threads and the
+    /// ranks that they allow.
+    fn call<R>(
+        &self,
+        problem: &Problem,
+        given: Given,
+        work: impl FnOnce(Model, &Meter) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        Model::together(
+            problem,
+            || self.fingerprints(given),
+            |ranks| {
+                let meter = self.settings.meter(ranks);
+                require(
+                    self.tolerance > 0.0 && self.tolerance < 1.0,
+                    "tolerance",
+                    self.tolerance,
+                    "between 0 and 1",
+                )?;
+                require(self.starts != Some(0), "starts", 0.0, "at least 1")?;
+                require(self.threads != Some(0), "threads", 0.0, "at least 1")?;
+                threads::allow(self.threads, || work(self.settings.model(problem, given)?, &meter))
+            },
+        )
+    }
+
+    /// The settings on which ranks must agree.
+    fn fingerprints(&self, given: Given) -> Vec<Same> {
+        let Settings { max_evaluations, time_limit, .. } = &self.settings;
+        let bits =
+            |parts: [&[f64]; 2]| fingerprint(parts.into_iter().flatten().map(|v| v.to_bits()));
+        vec![
+            ("`tolerance`", self.tolerance.to_bits()),
+            ("`starts`", fingerprint(self.starts.map(|count| count as u64))),
+            ("`max_evaluations`", *max_evaluations),
+            ("`time_limit`", fingerprint(time_limit.map(|limit| limit.as_nanos() as u64))),
+            ("the given point", bits([given.0, given.1].map(Option::unwrap_or_default))),
+            ("`global`", self.strategy as u64),
+            (
+                "`resume`",
+                fingerprint(self.resumed.as_ref().map(|from| bits([&from.v, &from.duals.adjoint]))),
+            ),
+        ]
     }
 
     /// The first start, and the number of starts if it is fixed.
     fn first_start(&self, model: &Model) -> Result<(Start, Option<usize>), Error> {
         let mut iterate = Iterate::new(model, &model.start);
         let Some(resumed) = &self.resumed else {
-            let path = if self.settings.start.is_some() { Path::TIGHT } else { Path::LOOSE };
+            let path = if self.settings.start.0.is_some() { Path::TIGHT } else { Path::LOOSE };
             return Ok((Start { iterate, path: Some(path) }, self.starts));
         };
         let (multipliers, duals) =

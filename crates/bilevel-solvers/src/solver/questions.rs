@@ -7,7 +7,7 @@ use crate::pessimism::{self, Worst};
 use crate::scaled::iterate::{Iterate, lower_objective};
 use crate::tree::{self, Strategy};
 use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
-use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Wrt};
 use bilevel_core::{Error, Problem};
 
 impl Solver {
@@ -25,22 +25,20 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], or `x` has the wrong length or is not finite.
     pub fn best_response(&self, problem: &Problem, x: &[f64]) -> Result<BestResponse, Error> {
-        Model::check_sizes(problem)?;
-        let origin = || vec![0.0; problem.ny()];
-        let y = self.settings.start.as_ref().map_or_else(origin, |start| start.1.clone());
-        let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
-        let leader_term = leader_term(&model, x);
-        let (iterate, status) = respond(self.job(&meter, &threads), &mut model, x)?;
+        self.call(problem, (Some(x), self.settings.given().1), |mut model, meter| {
+            let leader_term = leader_term(&model, x);
+            let (iterate, status) = respond(self.job(meter), &mut model, x)?;
 
-        let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
-        let mut upper = Evaluator::new(&model, Level::Upper, threads);
-        let taken = &iterate.v[model.nx..][..model.ny + model.prices(Level::Upper)];
-        Ok(BestResponse {
-            y: model.shown(y).to_vec(),
-            multipliers: model.shown(multipliers).to_vec(),
-            lower_objective: lower_objective(&model, x, y)?,
-            upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
-            status,
+            let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
+            let mut upper = Evaluator::new(&model, Level::Upper);
+            let taken = &iterate.v[model.nx..][..model.ny + model.prices(Level::Upper)];
+            Ok(BestResponse {
+                y: model.shown(y).to_vec(),
+                multipliers: model.shown(multipliers).to_vec(),
+                lower_objective: lower_objective(&model, x, y)?,
+                upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
+                status,
+            })
         })
     }
 
@@ -64,22 +62,24 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], with this point as the start, or the problem is pessimistic.
     pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
-        Model::check_sizes(problem)?;
-        let (mut model, meter, threads) = self.clone().start(x, y).prepare(problem)?;
-        if model.slack().is_some() {
-            let (method, feature) = ("`certify`", "a pessimistic leader".to_owned());
-            let advice = "start `solve` at this point, or ask for its `worst_case`";
-            return Err(Error::Unsupported { method, feature, advice });
-        }
-        // An entry that is not whole then lies outside its bounds.
-        model.confine(&tree::rounded(&model, &model.start))?;
-        let (given, job) = (model.join(x, y)?, self.job(&meter, &threads));
-        let survey = job.survey(&model)?;
-        let context = job.context(&survey, &model);
-        match settle(outside::certificate(&context, &given, &meter))? {
-            Ok(certificate) => Ok(certificate),
-            Err(_) => Ok(context.glance(&Iterate::new(&model, &given), &survey.scale, &meter)?.0),
-        }
+        self.call(problem, (Some(x), Some(y)), |mut model, meter| {
+            if model.slack().is_some() {
+                let (method, feature) = ("`certify`", "a pessimistic leader".to_owned());
+                let advice = "start `solve` at this point, or ask for its `worst_case`";
+                return Err(Error::Unsupported { method, feature, advice });
+            }
+            // An entry that is not whole then lies outside its bounds.
+            model.confine(&tree::rounded(&model, &model.start))?;
+            let (given, job) = (model.join(x, y)?, self.job(meter));
+            let survey = job.survey(&model)?;
+            let context = job.context(&survey, &model);
+            match settle(outside::certificate(&context, &given, meter))? {
+                Ok(certificate) => Ok(certificate),
+                Err(_) => {
+                    Ok(context.glance(&Iterate::new(&model, &given), &survey.scale, meter)?.0)
+                }
+            }
+        })
     }
 
     /// The largest upper objective over the follower's optimal set at `solution.x`.
@@ -105,26 +105,27 @@ impl Solver {
     /// # Errors
     /// As [`Self::solve`], or the solution has other sizes than the problem.
     pub fn worst_case(&self, problem: &Problem, solution: &Solution) -> Result<WorstCase, Error> {
-        Model::check_sizes(problem)?;
         let (x, y) = (&solution.x[..], &solution.y[..]);
-        let solver =
-            Solver { resumed: None, strategy: Strategy::Local, ..self.clone() }.start(x, y);
-        let (model, meter, threads) = solver.prepare(problem)?;
-        let opposite = model.highest(0, x);
-        let (y, objective, status) = match model.slack().filter(|&slack| slack > 0.0) {
-            Some(slack) => {
-                pessimism::check_form(&model)?;
-                let worst = Worst::at(self.job(&meter, &threads), &model, (slack, &[]), (x, y))?;
-                (worst.copies, worst.values[0], worst.status)
-            }
-            None => {
-                let worst = solver.within(&meter).solve(&opposite)?;
-                (worst.y, leader_term(&model, x) - worst.objective, worst.status)
-            }
-        };
-        let (findings, finished) = solver.within(&meter).sample(&opposite, &[Level::Upper])?;
-        let local = !finished || findings.iter().any(|finding| finding.fault == Fault::NotConvex);
-        Ok(WorstCase { y, objective, local, status })
+        self.call(problem, (Some(x), Some(y)), |model, meter| {
+            let solver =
+                Solver { resumed: None, strategy: Strategy::Local, ..self.clone() }.start(x, y);
+            let opposite = model.highest(0, x);
+            let (y, objective, status) = match model.slack().filter(|&slack| slack > 0.0) {
+                Some(slack) => {
+                    pessimism::check_form(&model)?;
+                    let worst = Worst::at(self.job(meter), &model, (slack, &[]), (x, y))?;
+                    (worst.copies, worst.values[0], worst.status)
+                }
+                None => {
+                    let worst = solver.within(meter).solve(&opposite)?;
+                    (worst.y, leader_term(&model, x) - worst.objective, worst.status)
+                }
+            };
+            let (findings, finished) = solver.within(meter).sample(&opposite, &[Level::Upper])?;
+            let local =
+                !finished || findings.iter().any(|finding| finding.fault == Fault::NotConvex);
+            Ok(WorstCase { y, objective, local, status })
+        })
     }
 
     /// Compares every gradient with differences, and samples the follower for non-convexity.
@@ -164,9 +165,14 @@ impl Solver {
 
     /// What sampling these `levels` finds, and whether it finished in time.
     fn sample(&self, problem: &Problem, levels: &[Level]) -> Result<(Vec<Finding>, bool), Error> {
-        let (model, meter, threads) = self.clone().max_evaluations(u64::MAX).prepare(problem)?;
-        let mut findings = Vec::new();
-        let finished = settle(check::sample(&model, &meter, &threads, levels, &mut findings))?;
-        Ok((findings, finished.is_ok()))
+        self.clone().max_evaluations(u64::MAX).call(
+            problem,
+            self.settings.given(),
+            |model, meter| {
+                let mut findings = Vec::new();
+                let finished = settle(check::sample(&model, meter, levels, &mut findings))?;
+                Ok((findings, finished.is_ok()))
+            },
+        )
     }
 }

@@ -6,7 +6,7 @@
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::add_scaled;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use bilevel_prox::Corner;
 
 pub(crate) struct Kink {
@@ -36,9 +36,7 @@ impl<'a> Corners<'a> {
         Self {
             kinks: model.y.corners.iter().flatten().enumerate().filter_map(kink).collect(),
             first: model.ny + model.lower.count(),
-            weights: model
-                .is_weighted()
-                .then(|| Evaluator::new(model, Level::Weights, Threads::One)),
+            weights: model.is_weighted().then(|| Evaluator::new(model, Level::Weights)),
             rates: Vec::new(),
         }
     }

@@ -10,7 +10,7 @@ use super::corners::Corners;
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::saddle::{Blocks, Layout, Saddle};
 use crate::numerics::vector::{max_abs, refill};
-use bilevel_core::internal::{Entry, Evaluator, Level, Model, Sparse, Threads, Wrt};
+use bilevel_core::internal::{Entry, Evaluator, Level, Model, Sparse, Wrt};
 use std::sync::Arc;
 
 /// What reading one entry of the derivatives costs, in multiply-adds.
@@ -99,10 +99,8 @@ impl<'a> System<'a> {
                 }
             }
         }
-        let (evaluator, saddle) = (
-            Evaluator::new(model, Level::Lower, Threads::One),
-            Saddle::new(Arc::clone(&plan.layout)),
-        );
+        let (evaluator, saddle) =
+            (Evaluator::new(model, Level::Lower), Saddle::new(Arc::clone(&plan.layout)));
         let (residual, sparse, blocks, diagonal, solution, buffers) = Default::default();
         Self {
             model,

@@ -8,9 +8,9 @@ use super::smooth::Smooth;
 use crate::follower::sparse::State;
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{add_scaled, max_abs};
+use bilevel_core::internal::dense::add_product;
 use bilevel_core::internal::{Level, Sparse};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatRef, Par};
+use faer::{Mat, MatRef};
 
 /// The relative step of that difference.
 const STEP: f64 = 1e-6;
@@ -90,7 +90,7 @@ impl Reaction {
         }
         let [left, right] = [&left, &right]
             .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / self.width, self.width));
-        matmul(total, Accum::Add, left.transpose(), right, weight, Par::Seq);
+        add_product(total.as_mut(), weight, left.transpose(), right);
     }
 }
 
@@ -140,7 +140,7 @@ impl Smooth<'_> {
             }
             let [rates, moves] = [&corners.rates, &moves]
                 .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / width, width));
-            matmul(&mut half, Accum::Add, rates.transpose(), moves, 1.0, Par::Seq);
+            add_product(half.as_mut(), 1.0, rates.transpose(), moves);
             let Some(()) = weights.sparse(&mut sparse) else { return Ok(None) };
             reaction.add(&mut half, &sparse, n, -1.0, |_| None);
         }

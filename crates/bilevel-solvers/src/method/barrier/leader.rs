@@ -4,7 +4,7 @@ use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::vector::refill;
 use crate::scaled::rows::Augmented;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Evaluator, Level, Model, Threads, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 
 /// The first weight on the constraints.
 const BETA: f64 = 10.0;
@@ -28,7 +28,7 @@ impl<'a> Leader<'a> {
         scale: &'a Scale,
         multipliers: &[f64],
     ) -> Self {
-        let evaluator = Evaluator::new(model, Level::Upper, Threads::One);
+        let evaluator = Evaluator::new(model, Level::Upper);
         let constraints = Augmented::new(model.upper, multipliers);
         Self { model, meter, scale, evaluator, constraints, beta: BETA, outputs: Vec::new() }
     }

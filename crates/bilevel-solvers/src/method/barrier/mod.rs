@@ -23,7 +23,7 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::violation;
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Threads, Wrt};
+use bilevel_core::internal::Wrt;
 use newton::Newton;
 use private::Private;
 use smooth::Smooth;
@@ -225,14 +225,9 @@ impl Stages<'_, '_, '_> {
         scale.to_user(&mut iterate);
         let judging = match &self.judging {
             Some(judging) => judging,
-            None => self.judging.insert(scale.judging(
-                model,
-                iterate.point(model),
-                meter,
-                &Threads::One,
-            )?),
+            None => self.judging.insert(scale.judging(model, iterate.point(model), meter)?),
         };
-        let oracle = &mut Oracle::new(model, judging, meter, &Threads::One);
+        let oracle = &mut Oracle::new(model, judging, meter);
         certificate::residuals(oracle, &judging.scaled(&iterate), self.tolerance.feasibility)
     }
 

@@ -7,12 +7,11 @@
 use super::restriction::Restriction;
 use super::{Objective, Point};
 use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::dense;
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, distance, dot, max_abs, refill};
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::{Accum, MatMut, MatRef, Par};
+use bilevel_core::internal::threads;
+use faer::{MatMut, MatRef};
 
 /// The most numbers in the cache of columns: 160 MB.
 const MAX_CACHE: usize = 20_000_000;
@@ -33,6 +32,8 @@ const MIN_SMOOTH_DAMPING: f64 = 1e-9;
 const SAME_DAMPING: std::ops::Range<f64> = 0.1..100.0;
 /// The stiffness from which a step across a row swamps the gradient.
 const STIFF: f64 = 300.0;
+/// What picking one entry out of a column costs, in multiply-adds.
+const PICK_WORK: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Face {
@@ -55,7 +56,6 @@ pub(super) struct Face {
     matrix: Vec<f64>,
     restriction: Restriction,
     buffers: [Vec<f64>; 2],
-    stack: Option<MemBuffer>,
 }
 
 /// What a factorisation depends on, besides the objective.
@@ -187,55 +187,38 @@ impl Face {
 
     /// Writes the lower triangle of the Hessian on the face.
     fn assemble(&mut self, variables: usize) {
-        let n = self.free.len();
-        let [rows, roots] = &mut self.buffers;
-        refill(roots, self.stiffness.iter().map(|s| s.sqrt()));
-        rows.clear();
-        self.matrix.clear();
-        for start in self.free.iter().filter_map(|&j| self.cached[j]) {
+        let (free, rows) = (&self.free, &mut self.buffers[0]);
+        let stiff = self.stiffness.iter().map(|s| s.sqrt()).enumerate().filter(|row| row.1 > 0.0);
+        let (n, stiff) = (free.len(), Vec::from_iter(stiff));
+        // A spare row keeps the pieces apart when no row is stiff.
+        let height = stiff.len() + 1;
+        self.matrix.resize(n * n, 0.0);
+        rows.resize(n * height, 0.0);
+        let starts = free.iter().filter_map(|&j| self.cached[j]);
+        let pieces = starts.zip(self.matrix.chunks_mut(n).zip(rows.chunks_mut(height)));
+        threads::for_each(PICK_WORK * n * (n + height), pieces, |(start, (column, row))| {
             let (smooth, slopes) = self.columns[start..].split_at(variables);
-            self.matrix.extend(self.free.iter().map(|&i| smooth[i]));
-            rows.extend(
-                roots
-                    .iter()
-                    .zip(slopes)
-                    .filter(|(root, _)| **root > 0.0)
-                    .map(|(root, slope)| root * slope),
-            );
-        }
-        let rows = MatRef::from_column_major_slice(rows, rows.len() / n, n);
-        let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-        let target = square(&mut self.matrix, n);
-        triangular::matmul(
-            target,
-            lower,
-            Accum::Add,
-            rows.transpose(),
-            full,
-            rows,
-            full,
-            1.0,
-            Par::Seq,
-        );
+            column.iter_mut().zip(free).for_each(|(entry, &i)| *entry = smooth[i]);
+            row.iter_mut().zip(&stiff).for_each(|(entry, (i, root))| *entry = root * slopes[*i]);
+        });
+        let rows = MatRef::from_row_major_slice(rows, n, height).subcols(0, stiff.len());
+        dense::add_lower(square(&mut self.matrix, n), 1.0, rows, rows);
     }
 
     /// Factorises the damped matrix, damping it more while it is indefinite.
     fn factorise(&mut self, damping: f64) {
         let n = self.free.len();
         let top = max_abs(&self.matrix);
-        let needed = cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default());
-        self.stack.take_if(|memory| !MemStack::new(memory).can_hold(needed));
-        let stack = MemStack::new(self.stack.get_or_insert_with(|| MemBuffer::new(needed)));
         let least = if self.stiffness.is_empty() { MIN_SMOOTH_DAMPING } else { MIN_DAMPING };
         let mut shift = damping.max(least * top);
         self.damping = damping;
         while !self.ready && shift.is_finite() && top.is_finite() && shift > 0.0 {
-            self.factor.clone_from(&self.matrix);
+            self.factor.resize(n * n, 0.0);
+            threads::split(n * n, &mut self.factor, |first, part| {
+                part.copy_from_slice(&self.matrix[first..][..part.len()])
+            });
             self.factor.iter_mut().step_by(n + 1).for_each(|diagonal| *diagonal += shift);
-            let factor = square(&mut self.factor, n);
-            self.ready =
-                cholesky_in_place(factor, Default::default(), Par::Seq, stack, Default::default())
-                    .is_ok();
+            self.ready = dense::cholesky(square(&mut self.factor, n));
             shift = (10.0 * shift).max(1e-8 * top);
         }
     }

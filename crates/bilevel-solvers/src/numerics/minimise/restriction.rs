@@ -8,8 +8,8 @@
 use super::Point;
 use super::face::{Site, square};
 use crate::numerics::vector::{add_scaled, distance, refill};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, MatRef, Par};
+use bilevel_core::internal::dense::add_product;
+use faer::MatRef;
 
 /// The step for differences of a prox, which is exact to rounding.
 const PROX_STEP: f64 = 1e-7;
@@ -29,7 +29,8 @@ pub(super) struct Restriction {
 
 fn multiply(target: &mut Vec<f64>, left: &[f64], right: &[f64], n: usize) {
     let view = |data| MatRef::from_column_major_slice(data, n, n);
-    matmul(square(target, n), Accum::Replace, view(left), view(right), 1.0, Par::Seq);
+    target.clear();
+    add_product(square(target, n), 1.0, view(left), view(right));
 }
 
 impl Restriction {

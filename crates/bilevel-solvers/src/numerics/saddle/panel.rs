@@ -3,9 +3,9 @@
 //! Their rows are eliminated by one dense product, which leaves a system as large as they are wide.
 
 use crate::numerics::columns::Columns;
-use faer::linalg::matmul::matmul;
-use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::{Accum, Mat, MatMut, MatRef, Par};
+use crate::numerics::dense::add_lower;
+use bilevel_core::internal::dense::add_product;
+use faer::{Mat, MatMut, MatRef};
 use std::ops::Range;
 
 /// The least width at which dense kernels pay.
@@ -78,19 +78,8 @@ impl Panel {
             scratch.extend(row.iter().map(|entry| entry * weight));
         }
         let weighted = MatRef::from_row_major_slice(scratch, weights.len(), width);
-        let (mut gram, full) = (Mat::zeros(width, width), BlockStructure::Rectangular);
-        let lower = BlockStructure::TriangularLower;
-        triangular::matmul(
-            &mut gram,
-            lower,
-            Accum::Replace,
-            matrix.transpose(),
-            full,
-            weighted,
-            full,
-            1.0,
-            Par::Seq,
-        );
+        let mut gram = Mat::zeros(width, width);
+        add_lower(gram.as_mut(), 1.0, matrix.transpose(), weighted.transpose());
         gram
     }
 }
@@ -100,12 +89,5 @@ pub(super) fn subtract(target: &mut [f64], matrix: MatRef<f64>, source: &[f64], 
     let (target, source) =
         (&mut target[..matrix.nrows() * width], &source[..matrix.ncols() * width]);
     let target = MatMut::from_row_major_slice_mut(target, matrix.nrows(), width);
-    matmul(
-        target,
-        Accum::Add,
-        matrix,
-        MatRef::from_row_major_slice(source, matrix.ncols(), width),
-        -1.0,
-        Par::Seq,
-    );
+    add_product(target, -1.0, matrix, MatRef::from_row_major_slice(source, matrix.ncols(), width));
 }

@@ -9,7 +9,7 @@ use crate::numerics::vector::{clip, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use bilevel_core::Error;
-use bilevel_core::internal::{Model, Threads, Wrt};
+use bilevel_core::internal::{Model, Wrt};
 use lengths::Lengths;
 pub(crate) use lengths::WIDE;
 
@@ -53,23 +53,18 @@ impl Scale {
     }
 
     /// The scale around `point`, from the functions there and nearby.
-    pub fn at(model: &Model, point: &[f64], meter: &Meter, threads: &Threads) -> Outcome<Self> {
+    pub fn at(model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
         let identity = Self::identity(model);
-        let oracle = &mut Oracle::new(model, &identity, meter, threads);
+        let oracle = &mut Oracle::new(model, &identity, meter);
         let units = Lengths::new(model, &tidy(model, point)).estimate(oracle, None)?;
         let margin = margin(oracle, point, &units)?;
-        Self { units, margin, ..Self::identity(model) }.measured(
-            model,
-            (point, false),
-            meter,
-            threads,
-        )
+        Self { units, margin, ..Self::identity(model) }.measured(model, (point, false), meter)
     }
 
     /// The scale at the start, or else the user's own units if the budget ends first. The next
     /// evaluation then reports that.
-    pub fn or_identity(model: &Model, meter: &Meter, threads: &Threads) -> Result<Self, Error> {
-        let scale = settle(Self::at(model, &model.start, meter, threads))?;
+    pub fn or_identity(model: &Model, meter: &Meter) -> Result<Self, Error> {
+        let scale = settle(Self::at(model, &model.start, meter))?;
         Ok(scale.unwrap_or_else(|_| Self::identity(model)))
     }
 
@@ -85,32 +80,15 @@ impl Scale {
     }
 
     /// For going on from a `point` that has outgrown these units.
-    pub fn around(
-        &self,
-        model: &Model,
-        point: &[f64],
-        meter: &Meter,
-        threads: &Threads,
-    ) -> Outcome<Self> {
+    pub fn around(&self, model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
         let (identity, mut lengths) = (Self::identity(model), Lengths::new(model, point));
         lengths.lengths = self.widened(model, point);
-        lengths.shorten(&mut Oracle::new(model, &identity, meter, threads))?;
-        Self { units: lengths.lengths, ..self.clone() }.measured(
-            model,
-            (point, false),
-            meter,
-            threads,
-        )
+        lengths.shorten(&mut Oracle::new(model, &identity, meter))?;
+        Self { units: lengths.lengths, ..self.clone() }.measured(model, (point, false), meter)
     }
 
     /// For judging `point`: its own scale, which may be much finer than this, but no coarser.
-    pub fn judging(
-        &self,
-        model: &Model,
-        point: &[f64],
-        meter: &Meter,
-        threads: &Threads,
-    ) -> Outcome<Self> {
+    pub fn judging(&self, model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
         let (identity, mut widened) = (Self::identity(model), self.widened(model, point));
         // From a far start to a point near the origin, all lengths may have shrunk together.
         let extent = |v: &[f64]| max_abs(v.iter().zip(&self.units).map(|(v, unit)| v / unit));
@@ -123,9 +101,9 @@ impl Scale {
         widened.iter_mut().for_each(|unit| *unit *= share);
         let limits =
             self.units.iter().zip(&widened).map(|(unit, &most)| (LEAST * share * unit, most));
-        let oracle = &mut Oracle::new(model, &identity, meter, threads);
+        let oracle = &mut Oracle::new(model, &identity, meter);
         let units = Lengths::new(model, point).within(limits).estimate(oracle, Some(&widened))?;
-        Self { units, ..self.clone() }.measured(model, (point, true), meter, threads)
+        Self { units, ..self.clone() }.measured(model, (point, true), meter)
     }
 
     /// Whether each unit is similar to that of `other`.
@@ -140,13 +118,12 @@ impl Scale {
         model: &Model,
         (point, answer): (&[f64], bool),
         meter: &Meter,
-        threads: &Threads,
     ) -> Outcome<Self> {
         let mut scale = Self { units: self.units, margin: self.margin, ..Self::identity(model) };
         scale.round_units(model);
         let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
         let [upper, lower] =
-            factors::measure(&mut Oracle::new(model, &scale, meter, threads), &point, answer)?;
+            factors::measure(&mut Oracle::new(model, &scale, meter), &point, answer)?;
         (scale.upper, scale.lower, scale.slopes) =
             (upper.factors, lower.factors, [upper.slopes, lower.slopes]);
         scale.weights.fill(scale.lower[0]);
@@ -156,13 +133,7 @@ impl Scale {
 
     /// This scale with the units of y shrunk to its mean distance from its bounds. That is
     /// the distance over which a function that is singular on them changes.
-    pub fn narrowed(
-        &self,
-        model: &Model,
-        point: &[f64],
-        meter: &Meter,
-        threads: &Threads,
-    ) -> Outcome<Self> {
+    pub fn narrowed(&self, model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
         let room = |i: usize| {
             let (low, high) = model.bounds(i);
             ((point[i] - low).min(high - point[i]) / self.units[i]).min(1.0)
@@ -170,7 +141,7 @@ impl Scale {
         let share = (model.nx..point.len()).map(room).sum::<f64>() / model.ny as f64;
         let mut narrow = self.clone();
         narrow.units[model.nx..].iter_mut().for_each(|unit| *unit *= share.max(1e-6));
-        narrow.measured(model, (point, false), meter, threads)
+        narrow.measured(model, (point, false), meter)
     }
 
     /// A prox acts on its group as a whole, so a group shares one unit.

@@ -14,6 +14,11 @@ pub(super) fn refusal(part: Part, fault: &str) -> Error {
 /// Refuses a model unless its operations show that its rows are linear, and its objectives at most
 /// quadratic. The follower's objective is a row for a pessimistic leader.
 pub(crate) fn check(model: &Model) -> Result<(), Error> {
+    if model.ranks().is_shared() {
+        let (method, feature) =
+            ("`Solver::global`", "a problem that is summed over ranks".to_owned());
+        return Err(Error::Unsupported { method, feature, advice: "prove it in one process" });
+    }
     for (part, term) in [(Part::XProx, &model.x), (Part::YProx, &model.y)] {
         if term.groups().len() > 0 {
             return Err(refusal(part, "a prox term"));

@@ -1,0 +1,76 @@
+//! Running one level's closures onto a tape.
+
+use crate::ad::{Recording, Wrt};
+use crate::model::{Level, Model};
+use crate::{Error, Multipliers, Part, Var, matvec};
+
+/// As [`run`], where each closure must give its usual number of entries.
+pub(crate) fn run_checked(
+    model: &Model,
+    level: Level,
+    recording: &mut Recording,
+    point: (&[f64], &[f64]),
+    wrt: Wrt,
+) -> Result<(), Error> {
+    let found = run(model, level, recording, point, wrt)?;
+    for ((part, _, expected), found) in model.closures(level).into_iter().zip(found) {
+        if found != expected {
+            return Err(Error::Count { part, expected, found });
+        }
+    }
+    Ok(())
+}
+
+/// Runs the closures, and returns how many entries each gave.
+pub(crate) fn run(
+    model: &Model,
+    level: Level,
+    recording: &mut Recording,
+    (x, y): (&[f64], &[f64]),
+    wrt: Wrt,
+) -> Result<[usize; 3], Error> {
+    let (closures, prices) = (model.closures(level), model.prices(level));
+    let mut culprit = closures[0].0;
+    let ones = vec![Var::from(1.0); if y.len() == model.ny { prices } else { 0 }];
+    let counts = recording.record((x, y), wrt, |x, w, outputs| {
+        let (y, given) = w.split_at(model.ny);
+        let (y, images) = y.split_at(model.ny - model.images);
+        let all = if given.is_empty() { &ones } else { given };
+        let all = &all[..prices.saturating_sub(model.images)];
+        let (constraints, equalities) = all.split_at(model.lower.inequalities.min(prices));
+        let mut counts = [0; 3];
+        for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
+            let Some(closure) = closure else { continue };
+            let before = outputs.len();
+            closure(x, y, Multipliers { constraints, equalities }, outputs);
+            (culprit, *count) = (part, outputs.len() - before);
+            if Recording::misuse_so_far(&outputs[before..]).is_some() {
+                return counts;
+            }
+        }
+        if !model.mapped().is_empty() {
+            culprit = Part::YProx;
+            append_mapped(model, level, [x, y, images], outputs);
+        }
+        counts
+    });
+    counts.map_err(|misuse| misuse.inside(culprit))
+}
+
+/// Appends the rows that tie the `images` to y, or the weights of their terms.
+fn append_mapped(model: &Model, level: Level, [x, y, images]: [&[Var]; 3], outputs: &mut Vec<Var>) {
+    let mapped = model.mapped().iter();
+    match level {
+        Level::Upper => {}
+        Level::Lower => {
+            let products = mapped.flat_map(|mapped| matvec(&mapped.matrix, y));
+            outputs.extend(products.zip(images).map(|(product, image)| product - image));
+        }
+        Level::Weights => {
+            // The term on y itself may have no weight.
+            let own = model.y.groups().len() - mapped.len();
+            outputs.resize(outputs.len().max(own), Var::from(1.0));
+            outputs.extend(mapped.map(|mapped| (mapped.weight)(x)));
+        }
+    }
+}
