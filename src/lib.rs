@@ -29,13 +29,13 @@
 #[cfg(feature = "mpi")]
 pub use bilevel_core::mpi;
 pub use bilevel_core::{
-    Bound, Error, Matrix, Multipliers, Part, Problem, Scalar, Var, dot, external, gradient,
-    hessian_vector, matvec, vector,
+    Bound, Error, Matrix, Multipliers, Part, Problem, Scalar, Var, dot, external, generic,
+    gradient, hessian_vector, matvec, vector,
 };
 pub use bilevel_prox as prox;
 pub use bilevel_solvers::{
-    BestResponse, Certificate, Descent, Evaluations, Fault, Finding, Minimum, Progress, Solution,
-    Solver, Status, Violation, WorstCase, paper,
+    BestResponse, Certificate, Descent, Evaluations, Fault, Finding, Minimum, Progress,
+    Sensitivity, Smoothness, Solution, Solver, Status, Violation, WorstCase, paper,
 };
 
 /// The names that most programs need: `use bilevel::prelude::*;`.

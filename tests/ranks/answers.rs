@@ -110,6 +110,7 @@ fn questions(world: &World) {
     near(&[response.y[0], response.upper_objective], &[1.0, 4.0 * n]);
     assert!(same(world, solver.certify(&problem, &[2.0], &[2.0]).unwrap()).holds());
     assert!(!same(world, solver.certify(&problem, &[1.0], &[1.0]).unwrap()).holds());
+    near(&solver.sensitivity(&problem, &[1.0]).unwrap().hypergradient().unwrap(), &[-4.0 * n]);
     assert_eq!(solver.check(&problem).unwrap(), []);
     let worst = solver.worst_case(&problem, &converged(world, &problem)).unwrap();
     near(&[same(world, worst).objective], &[n]);

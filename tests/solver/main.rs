@@ -16,12 +16,14 @@ mod memory;
 mod mistakes;
 mod networks;
 mod pessimism;
+mod pieces;
 mod prices;
 #[cfg(feature = "global")]
 mod proofs;
 mod prox_terms;
 #[path = "../support/published.rs"]
 mod published;
+mod sensitivity;
 mod shapes;
 #[cfg(feature = "serde")]
 mod storage;

@@ -42,7 +42,7 @@ pub(crate) fn run(
         for (count, (part, closure, _)) in counts.iter_mut().zip(closures) {
             let Some(closure) = closure else { continue };
             let before = outputs.len();
-            closure(x, y, Multipliers { constraints, equalities }, outputs);
+            closure.call(x, y, Multipliers { constraints, equalities }, outputs);
             (culprit, *count) = (part, outputs.len() - before);
             if Recording::misuse_so_far(&outputs[before..]).is_some() {
                 return counts;

@@ -3,9 +3,9 @@
 use crate::ad::{Degree, Wrt};
 use crate::evaluator::Evaluator;
 use crate::model::{Level, Model};
-use crate::problem::{Function, Problem};
+use crate::player::Function;
+use crate::problem::Problem;
 use crate::{Error, Multipliers, Part, Var};
-use std::sync::Arc;
 
 pub(crate) fn outputs(
     function: &Option<Function>,
@@ -14,7 +14,7 @@ pub(crate) fn outputs(
     m: Multipliers,
 ) -> Vec<Var> {
     let mut out = Vec::new();
-    function.iter().for_each(|function| function(x, y, m, &mut out));
+    function.iter().for_each(|function| function.call(x, y, m, &mut out));
     out
 }
 
@@ -35,7 +35,7 @@ impl<'p> Model<'p> {
     pub fn opposite(&self) -> Problem<'p> {
         let [objective, rows] = [0, 1].map(|k| -> Function<'p> {
             let own = self.problem.leader.functions[k].clone();
-            Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).iter().map(|v| -*v)))
+            Function::new(move |x, y, m| outputs(&own, x, y, m).into_iter().map(|v| -v))
         });
         let mut opposite = self.led_by([Some(objective), Some(rows), None]);
         (opposite.leader.prox, opposite.leader.summed) = (None, self.problem.leader.summed);
@@ -47,8 +47,8 @@ impl<'p> Model<'p> {
     pub fn highest(&self, output: usize, x: &[f64]) -> Problem<'p> {
         let (mut problem, k) = (self.opposite().x_bounds(x, x), output.min(1));
         let own = problem.leader.functions[k].take();
-        let objective: Function<'p> =
-            Arc::new(move |x, y, m, out| out.extend(outputs(&own, x, y, m).get(output - k)));
+        let objective =
+            Function::new(move |x, y, m| outputs(&own, x, y, m).get(output - k).copied());
         problem.leader.functions = [Some(objective), None, None];
         problem.leader.summed &= output == 0;
         problem.leader.priced = [problem.leader.priced[k], false, false];
@@ -60,11 +60,11 @@ impl<'p> Model<'p> {
     pub fn least_violation(&self, factors: &[f64]) -> Problem<'p> {
         let ([_, inequalities, equalities], factors) =
             (self.problem.leader.functions.clone(), factors.to_vec());
-        let objective: Function<'p> = Arc::new(move |x, y, m, out| {
+        let objective = Function::new(move |x, y, m| {
             let mut rows = outputs(&inequalities, x, y, m);
             rows.iter_mut().filter(|row| row.value() < 0.0).for_each(|row| *row = Var::from(0.0));
             rows.extend(outputs(&equalities, x, y, m));
-            out.push(rows.iter().zip(&factors).map(|(row, factor)| (row * factor).powi(2)).sum());
+            [rows.iter().zip(&factors).map(|(row, factor)| (row * factor).powi(2)).sum()]
         });
         let mut least = self.led_by([Some(objective), None, None]);
         least.leader.priced = [least.leader.priced[1..].contains(&true), false, false];
@@ -76,7 +76,7 @@ impl<'p> Model<'p> {
     pub fn degree(&self, part: Part) -> Result<Degree, Error> {
         let closures = [Level::Upper, Level::Lower].map(|level| self.closures(level));
         let own = closures.as_flattened().iter().find(|closure| closure.0 == part);
-        let zero: Function<'p> = Arc::new(|_, _, _, out| out.push(Var::from(0.0)));
+        let zero = Function::plain(|_, _| [Var::from(0.0)]);
         let problem = self.led_by([Some(zero), own.and_then(|own| own.1.cloned()), None]);
         let (x, y) = self.start.split_at(self.nx);
         let model = Model::new(&problem, Some((x, self.shown(y))))?;

@@ -114,6 +114,9 @@ pub enum Error {
     /// The method that was called does not cover this problem or point.
     #[error("{method} cannot handle {feature}; {advice}")]
     Unsupported { method: &'static str, feature: String, advice: &'static str },
+    /// The follower's answer has no derivative that can be given.
+    #[error("there is no derivative of the follower's answer here: {cause}")]
+    NoDerivative { cause: String },
     /// Ranks that share a problem differ in more than their objectives.
     #[error("the ranks disagree on {what}; only the two objectives may differ between them")]
     Disagreement { what: &'static str },

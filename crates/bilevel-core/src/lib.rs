@@ -7,10 +7,12 @@ mod closures;
 mod derived;
 mod error;
 mod evaluator;
+pub mod generic;
 mod lifted;
 mod magnitudes;
 mod matrix;
 mod model;
+mod player;
 mod problem;
 mod ranks;
 mod term;
@@ -21,7 +23,8 @@ pub use error::{Error, Part};
 pub use matrix::Matrix;
 #[cfg(feature = "mpi")]
 pub use mpi;
-pub use problem::{Bound, Multipliers, Problem};
+pub use player::{Bound, Multipliers};
+pub use problem::Problem;
 
 /// What `bilevel-solvers` builds on. None of it is part of the stable interface.
 #[doc(hidden)]

@@ -6,7 +6,8 @@
 
 use crate::derived::outputs;
 use crate::model::Model;
-use crate::problem::{Function, Problem};
+use crate::player::Function;
+use crate::problem::Problem;
 use crate::{Multipliers, Var};
 use std::sync::Arc;
 

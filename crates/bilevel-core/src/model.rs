@@ -1,7 +1,8 @@
 //! A problem that has been checked, with its sizes known and a first point.
 
 use crate::evaluator::Evaluator;
-use crate::problem::{Function, Mapped, Player, Problem, Side};
+use crate::player::{Function, Mapped, Player, Side};
+use crate::problem::Problem;
 use crate::ranks::{Ranks, Same, fingerprint};
 use crate::{Error, Part, ad::Wrt, matvec, term::Term};
 use bilevel_prox::Prox;
@@ -219,17 +220,19 @@ impl<'p> Model<'p> {
         reserved.map_err(|_| Error::OutOfMemory { variables, bytes })
     }
 
+    /// Makes sure that a vector from the user is finite, and has the `expected` length.
+    pub fn check_vector(what: &'static str, given: &[f64], expected: usize) -> Result<(), Error> {
+        if given.len() != expected {
+            return Err(Error::Length { what, expected, found: given.len() });
+        }
+        let index = given.iter().position(|v| !v.is_finite());
+        index.map_or(Ok(()), |index| Err(Error::Point { what, index, value: given[index] }))
+    }
+
     /// Checks a point from the user, and returns it as one vector.
     pub fn join(&self, x: &[f64], y: &[f64]) -> Result<Vec<f64>, Error> {
-        let ny = self.problem.ny();
-        for (what, given, expected) in [("the given x", x, self.nx), ("the given y", y, ny)] {
-            if given.len() != expected {
-                return Err(Error::Length { what, expected, found: given.len() });
-            }
-            if let Some(index) = given.iter().position(|v| !v.is_finite()) {
-                return Err(Error::Point { what, index, value: given[index] });
-            }
-        }
+        Self::check_vector("the given x", x, self.nx)?;
+        Self::check_vector("the given y", y, self.problem.ny())?;
         let mut point = [x, y].concat();
         for mapped in self.mapped() {
             point.extend(matvec(&mapped.matrix, y).iter().map(|entry| entry.value()));

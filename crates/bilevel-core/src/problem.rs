@@ -1,94 +1,11 @@
 //! A bilevel problem as the user writes it.
 
+use crate::player::{Bound, Function, Mapped, Multipliers, Player};
 use crate::ranks::Ranks;
 use crate::{Matrix, Var};
 use bilevel_prox::Prox;
 use std::fmt;
 use std::sync::Arc;
-
-/// A closure that appends its results to its last argument.
-pub(crate) type Function<'a> =
-    Arc<dyn Fn(&[Var], &[Var], Multipliers<'_>, &mut Vec<Var>) + Send + Sync + 'a>;
-
-/// The follower's multipliers, for the Lagrangian `lower + multipliers · rows`, in the user's units.
-///
-/// See [`Problem::upper_with_multipliers`].
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Multipliers<'m> {
-    /// One for each of `lower_constraints`. They are never negative.
-    pub constraints: &'m [Var],
-    /// One for each of `lower_equalities`.
-    pub equalities: &'m [Var],
-}
-
-/// One side of a box: an `f64` for all entries, or a vector with one for each.
-#[derive(Clone, Debug)]
-pub struct Bound(pub(crate) Side);
-
-#[derive(Clone, Debug)]
-pub(crate) enum Side {
-    All(f64),
-    Each(Vec<f64>),
-}
-
-impl From<f64> for Bound {
-    fn from(limit: f64) -> Self {
-        Self(Side::All(limit))
-    }
-}
-
-impl From<Vec<f64>> for Bound {
-    fn from(limits: Vec<f64>) -> Self {
-        Self(Side::Each(limits))
-    }
-}
-
-impl From<&[f64]> for Bound {
-    fn from(limits: &[f64]) -> Self {
-        limits.to_vec().into()
-    }
-}
-
-impl From<&Vec<f64>> for Bound {
-    fn from(limits: &Vec<f64>) -> Self {
-        limits.clone().into()
-    }
-}
-
-impl<const N: usize> From<[f64; N]> for Bound {
-    fn from(limits: [f64; N]) -> Self {
-        limits.to_vec().into()
-    }
-}
-
-type Weight<'a> = Arc<dyn Fn(&[Var]) -> Var + Send + Sync + 'a>;
-
-/// `weight(x) * operator(matrix y)`.
-#[derive(Clone)]
-pub(crate) struct Mapped<'a> {
-    pub operator: Arc<dyn Prox<f64> + 'a>,
-    pub matrix: Matrix,
-    pub weight: Weight<'a>,
-}
-
-/// What one player controls and wants.
-#[derive(Clone)]
-pub(crate) struct Player<'a> {
-    pub len: usize,
-    /// The objective, the inequalities and the equalities.
-    pub functions: [Option<Function<'a>>; 3],
-    /// Which of them read the follower's multipliers.
-    pub priced: [bool; 3],
-    /// Whether the objective is a sum over the ranks.
-    pub summed: bool,
-    pub bounds: [Bound; 2],
-    pub prox: Option<Arc<dyn Prox<f64> + 'a>>,
-    /// The entries that each copy of the prox term acts on; without groups, one copy takes all.
-    pub groups: Option<Vec<Vec<usize>>>,
-    pub weights: Option<Function<'a>>,
-    pub mapped: Vec<Mapped<'a>>,
-}
 
 /// A leader picks `x`, knowing that a follower answers with the `y` that is best for itself:
 ///
@@ -101,8 +18,8 @@ pub(crate) struct Player<'a> {
 ///
 /// The follower's problem must be convex in `y`. If it has many solutions, the one best for the
 /// leader counts, unless it is [pessimistic](Self::pessimistic). Closures should be smooth, and may
-/// borrow. Only the two objectives are required, and setting a part again replaces it. Mistakes are
-/// reported by the solver.
+/// borrow. Only the two objectives are required. Setting a part again replaces it, and the `add_`
+/// methods append. Mistakes are reported by the solver.
 ///
 /// ```
 /// # use bilevel_core::Problem;
@@ -122,50 +39,14 @@ pub struct Problem<'a> {
     pub(crate) ranks: Ranks,
 }
 
-fn many<'a, R: IntoIterator<Item = Var>>(
-    function: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
-) -> Option<Function<'a>> {
-    Some(Arc::new(move |x, y, _, out| out.extend(function(x, y))))
-}
-
-impl<'a> Player<'a> {
-    fn set<R: IntoIterator<Item = Var>>(
-        &mut self,
-        k: usize,
-        function: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
-    ) {
-        (self.functions[k], self.priced[k]) = (many(function), false);
-    }
-
-    fn set_priced<R: IntoIterator<Item = Var>>(
-        &mut self,
-        k: usize,
-        function: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
-    ) {
-        self.functions[k] = Some(Arc::new(move |x, y, m, out| out.extend(function(x, y, m))));
-        self.priced[k] = true;
-    }
-}
-
 impl<'a> Problem<'a> {
     /// A problem with `nx` variables for the leader and `ny` for the follower.
     ///
     /// With `nx = 0` the leader only chooses among the follower's solutions. `ny` must be at least
     /// 1, and each at most 2²⁸.
     pub fn new(nx: usize, ny: usize) -> Self {
-        let player = |len| Player {
-            len,
-            functions: [None, None, None],
-            priced: [false; 3],
-            summed: false,
-            bounds: [f64::NEG_INFINITY.into(), f64::INFINITY.into()],
-            prox: None,
-            groups: None,
-            weights: None,
-            mapped: Vec::new(),
-        };
         let (whole, slack, ranks) = Default::default();
-        Self { leader: player(nx), follower: player(ny), whole, slack, ranks }
+        Self { leader: Player::new(nx), follower: Player::new(ny), whole, slack, ranks }
     }
 
     /// The number of the leader's variables.
@@ -180,13 +61,13 @@ impl<'a> Problem<'a> {
 
     /// The objective that the leader minimises.
     pub fn upper(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.leader.set(0, move |x, y| [objective(x, y)]);
+        self.leader.set(0, Function::plain(move |x, y| [objective(x, y)]), false);
         self
     }
 
     /// The objective that the follower minimises, convex in `y`.
     pub fn lower(mut self, objective: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.follower.set(0, move |x, y| [objective(x, y)]);
+        self.follower.set(0, Function::plain(move |x, y| [objective(x, y)]), false);
         self
     }
 
@@ -195,7 +76,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.set(1, rows);
+        self.leader.set(1, Function::plain(rows), false);
         self
     }
 
@@ -204,7 +85,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.set(2, rows);
+        self.leader.set(2, Function::plain(rows), false);
         self
     }
 
@@ -225,7 +106,7 @@ impl<'a> Problem<'a> {
         mut self,
         objective: impl Fn(&[Var], &[Var], Multipliers<'_>) -> Var + Send + Sync + 'a,
     ) -> Self {
-        self.leader.set_priced(0, move |x, y, m| [objective(x, y, m)]);
+        self.leader.set(0, Function::new(move |x, y, m| [objective(x, y, m)]), true);
         self
     }
 
@@ -234,7 +115,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.set_priced(1, rows);
+        self.leader.set(1, Function::new(rows), true);
         self
     }
 
@@ -243,7 +124,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.set_priced(2, rows);
+        self.leader.set(2, Function::new(rows), true);
         self
     }
 
@@ -252,7 +133,7 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.set(1, rows);
+        self.follower.set(1, Function::plain(rows), false);
         self
     }
 
@@ -261,7 +142,67 @@ impl<'a> Problem<'a> {
         mut self,
         rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.set(2, rows);
+        self.follower.set(2, Function::plain(rows), false);
+        self
+    }
+
+    /// Adds a term to [`Self::upper`].
+    pub fn add_upper(mut self, term: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
+        self.leader.add(0, Function::plain(move |x, y| [term(x, y)]));
+        self
+    }
+
+    /// Appends entries to [`Self::upper_constraints`].
+    pub fn add_upper_constraints<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.add(1, Function::plain(rows));
+        self
+    }
+
+    /// Appends entries to [`Self::upper_equalities`].
+    pub fn add_upper_equalities<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.add(2, Function::plain(rows));
+        self
+    }
+
+    /// Adds a term to [`Self::lower`].
+    ///
+    /// Followers who do not affect each other are one follower, with the sum of their objectives.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// let mut problem = Problem::new(1, 2).upper(|x, y| -x[0] * (y[0] + y[1]));
+    /// for (k, worth) in [10.0, 6.0].into_iter().enumerate() {
+    ///     problem = problem
+    ///         .add_lower(move |x, y| 0.5 * y[k] * y[k] - (worth - x[0]) * y[k])
+    ///         .add_lower_constraints(move |_, y| [y[k] - 5.0]);
+    /// }
+    /// ```
+    pub fn add_lower(mut self, term: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
+        self.follower.add(0, Function::plain(move |x, y| [term(x, y)]));
+        self
+    }
+
+    /// Appends entries to [`Self::lower_constraints`].
+    pub fn add_lower_constraints<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.follower.add(1, Function::plain(rows));
+        self
+    }
+
+    /// Appends entries to [`Self::lower_equalities`].
+    pub fn add_lower_equalities<R: IntoIterator<Item = Var>>(
+        mut self,
+        rows: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.follower.add(2, Function::plain(rows));
         self
     }
 
@@ -358,7 +299,7 @@ impl<'a> Problem<'a> {
         weight: impl Fn(&[Var]) -> Var + Send + Sync + 'a,
     ) -> Self {
         let mut problem = self.y_prox(term);
-        problem.follower.weights = many(move |x, _| [weight(x)]);
+        problem.follower.weights = Some(Function::plain(move |x, _| [weight(x)]));
         problem
     }
 
@@ -374,7 +315,7 @@ impl<'a> Problem<'a> {
     ) -> Self {
         let mut problem = self.y_prox(term);
         problem.follower.groups = Some(groups.into_iter().map(Vec::from_iter).collect());
-        problem.follower.weights = many(move |x, _| weights(x));
+        problem.follower.weights = Some(Function::plain(move |x, _| weights(x)));
         problem
     }
 

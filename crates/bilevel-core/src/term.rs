@@ -1,6 +1,6 @@
 //! The nonsmooth part of one level: its bounds and its prox term, as one function.
 
-use crate::problem::{Bound, Mapped, Player, Side};
+use crate::player::{Bound, Mapped, Player, Side};
 use crate::{Error, Part};
 use bilevel_prox::{Bounded, Corner, Prox};
 
@@ -98,6 +98,14 @@ impl<'p> Term<'p> {
     /// The entries of each group. A plain box has no groups.
     pub fn groups(&self) -> impl ExactSizeIterator<Item = &[usize]> {
         self.groups.iter().map(|group| &group.entries[..])
+    }
+
+    /// The entries of each group whose operator is not separable.
+    pub fn joint_groups(&self) -> impl Iterator<Item = &[usize]> {
+        self.groups
+            .iter()
+            .filter(|group| !group.operator.is_separable())
+            .map(|group| &group.entries[..])
     }
 
     /// Applies the prox with a step of its own for each group.

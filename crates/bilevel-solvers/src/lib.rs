@@ -25,6 +25,7 @@ mod numerics;
 
 mod report;
 
+pub use analysis::sensitivity::{Sensitivity, Smoothness};
 pub use report::answers::{BestResponse, WorstCase};
 pub use report::certificate::{Certificate, Descent, Violation};
 pub use report::evaluations::Evaluations;

@@ -8,8 +8,9 @@ use super::memo::Memo;
 use super::tape::{self, Kind, Misuse, Operand, Tape};
 use super::{Scalar, Var};
 use crate::matrix::{Matrix, dense::inner};
+use num_dual::DualNum;
 
-fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Var> {
+pub(crate) fn mismatch(operation: &'static str, expected: usize, found: usize) -> Option<Var> {
     (expected != found).then(|| tape::misuse(Misuse::Shape { operation, expected, found }))
 }
 
@@ -154,16 +155,27 @@ pub fn logistic_loss(scores: &[Var], labels: &[f64]) -> Var {
 /// `scores` holds one column for each class, as [`matmul`] returns them, and labels count from 0.
 /// Add the losses with [`sum`], or weigh them with [`dot`].
 pub fn softmax_losses(scores: &[Var], labels: &[usize]) -> Vec<Var> {
-    let samples = labels.len();
-    let needed = labels.iter().max().map_or(0, |last| last.saturating_add(1));
-    let classes = needed.max(scores.len() / samples.max(1));
-    if let Some(nan) = mismatch("softmax_losses", samples.saturating_mul(classes), scores.len()) {
-        return vec![nan; samples];
+    match mismatch("softmax_losses", softmax_len(scores.len(), labels), scores.len()) {
+        Some(nan) => vec![nan; labels.len()],
+        None => cross_entropies(scores, labels),
     }
+}
+
+/// The number of scores that these labels need, if there are about `given`.
+pub(crate) fn softmax_len(given: usize, labels: &[usize]) -> usize {
+    let needed = labels.iter().max().map_or(0, |last| last.saturating_add(1));
+    labels.len().saturating_mul(needed.max(given / labels.len().max(1)))
+}
+
+pub(crate) fn cross_entropies<T: DualNum<Primitive = f64> + Copy>(
+    scores: &[T],
+    labels: &[usize],
+) -> Vec<T> {
+    let samples = labels.len();
     let loss = |(i, &label): (usize, &usize)| {
         let row = || scores[i..].iter().step_by(samples);
-        let top = row().fold(f64::NEG_INFINITY, |top, score| top.max(score.value()));
-        row().map(|score| (score - top).exp()).sum::<Var>().ln()
+        let top = row().fold(f64::NEG_INFINITY, |top, score| top.max(score.re()));
+        row().map(|&score| (score - top).exp()).sum::<T>().ln()
             - (scores[label * samples + i] - top)
     };
     labels.iter().enumerate().map(loss).collect()

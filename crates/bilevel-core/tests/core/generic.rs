@@ -1,7 +1,9 @@
 //! Functions written once, for `Var`, `f64` and dual numbers.
 
 use crate::support::{agree, assert_close};
-use bilevel_core::{Var, gradient, hessian_vector};
+use bilevel_core::generic::{self, Real};
+use bilevel_core::{Matrix, Var, gradient, hessian_vector};
+use num_dual::{Dual64, DualNum, HyperDual64};
 
 fn rosenbrock<T: num_traits::Float>(v: &[T]) -> T {
     (T::one() - v[0]).powi(2) + T::from(100).unwrap() * (v[1] - v[0] * v[0]).powi(2)
@@ -90,4 +92,81 @@ fn from_is_unambiguous_beside_num_cast() {
 fn arrays_take_var_as_a_scalar() {
     let scaled = |v: &[Var]| (ndarray::arr1(v) * v[0]).sum();
     assert_eq!(gradient(&[2.0, 3.0], scaled), (10.0, vec![7.0, 2.0]));
+}
+
+/// Every operation of the module, on four entries.
+fn everything<T: Real>(a: &Matrix, v: &[T]) -> T {
+    let (fit, scores) =
+        (generic::residual(a, v, &[1.0, -2.0]), generic::matmul(a, &[v, v].concat(), 2));
+    let cubes = generic::map(v, |v| (v.powi(3), 3.0 * v * v, 6.0 * v));
+    generic::dot(&[2.0, -1.0], &fit) * generic::norm(v)
+        + generic::least_squares(&fit, &[0.5, 0.0])
+        + generic::logistic_loss(&fit, &[-1.0, 1.0])
+        + generic::sum(&generic::softmax_losses(&[scores[0], scores[1], v[0], v[1]], &[1, 0]))
+        + generic::dot(&cubes, &scores)
+}
+
+/// The same with scalar operations alone.
+fn by_hand(v: &[HyperDual64]) -> HyperDual64 {
+    let image = [v[0] + v[3] * 2.0, v[2] * -3.0];
+    let (fit, norm) =
+        ([image[0] - 1.0, image[1] + 2.0], v.iter().map(|v| v * v).sum::<HyperDual64>().sqrt());
+    (fit[0] * 2.0 - fit[1]) * norm
+        + ((fit[0] - 0.5).powi(2) + fit[1].powi(2)) * 0.5
+        + (fit[0].exp() + 1.0).ln()
+        + ((-fit[1]).exp() + 1.0).ln()
+        + (image[0].exp() + v[0].exp()).ln()
+        - v[0]
+        + (image[1].exp() + v[1].exp()).ln()
+        - image[1]
+        + (0..4).map(|i| v[i].powi(3) * image[i % 2]).sum::<HyperDual64>()
+}
+
+#[test]
+fn vector_code_agrees_on_every_scalar_and_kind_of_matrix() {
+    let entries = [(0, 0, 1.0), (0, 3, 2.0), (1, 2, -3.0)];
+    let matrices = [
+        Matrix::from_triplets(2, 4, &entries).unwrap(),
+        Matrix::from_fn(2, 4, |i, j| {
+            entries.iter().find(|e| (e.0, e.1) == (i, j)).map_or(0.0, |e| e.2)
+        }),
+        Matrix::from_operator(
+            2,
+            4,
+            move |v, out| entries.iter().for_each(|&(i, j, a)| out[i] += a * v[j]),
+            move |v, out| entries.iter().for_each(|&(i, j, a)| out[j] += a * v[i]),
+        ),
+    ];
+    let (point, along) = ([0.3, -0.8, 0.5, 1.1], [1.0, 0.5, -2.0, 0.7]);
+    let duals = [0, 1, 2, 3].map(|i| HyperDual64::new(point[i], along[i], along[i], 0.0));
+    let parts = |d: HyperDual64| [d.re, d.eps1, d.eps1eps2];
+    let right = parts(by_hand(&duals));
+    for a in &matrices {
+        assert_close("dual", &parts(everything(a, &duals)), &right, 1e-13);
+        assert_close("f64", &[everything(a, &point)], &right[..1], 1e-13);
+        let (value, slopes) = gradient(&point, |v| everything(a, v));
+        let bends = hessian_vector(&point, &along, |v| everything(a, v));
+        assert_close(
+            "var",
+            &[value, generic::dot(&slopes, &along), generic::dot(&bends, &along)],
+            &right,
+            1e-13,
+        );
+        assert!(everything(a, &point[..3].repeat(2)).is_nan());
+    }
+}
+
+#[test]
+fn an_outside_gradient_reaches_first_derivatives_only() {
+    let product = |x: &[f64], y: &[f64], dx: &mut [f64], dy: &mut [f64]| {
+        (dx[0], dy[0]) = (y[0], x[0]);
+        x[0] * y[0]
+    };
+    let dual = generic::external(&[Dual64::new(2.0, 1.0)], &[Dual64::new(3.0, 10.0)], product);
+    assert_eq!((dual.re, dual.eps), (6.0, 23.0));
+    assert_eq!(
+        gradient(&[2.0, 3.0], |v| generic::external(&v[..1], &v[1..], product)).1,
+        [3.0, 2.0]
+    );
+    assert!(generic::external(&[HyperDual64::from(2.0)], &[3.0.into()], product).re.is_nan());
 }

@@ -85,9 +85,41 @@ impl Columns {
         self.column(j).for_each(|(i, entry)| target[i] += factor * entry);
     }
 
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        (0..self.width()).flat_map(|j| self.column(j).map(move |(i, v)| (i as u32, j as u32, v)))
+    }
+
     pub fn transpose(&self) -> Self {
-        let swapped = |j| self.column(j).map(move |(i, v)| (j as u32, i as u32, v));
-        Self::new(self.width(), self.height, &Vec::from_iter((0..self.width()).flat_map(swapped)))
+        Self::new(
+            self.width(),
+            self.height,
+            &Vec::from_iter(self.entries().map(|(i, j, v)| (j, i, v))),
+        )
+    }
+
+    pub fn apply(&self, v: &[f64]) -> Vec<f64> {
+        let mut image = vec![0.0; self.height];
+        v.iter().enumerate().for_each(|(j, &factor)| self.add_to(&mut image, factor, j));
+        image
+    }
+
+    pub fn times(&self, right: &Self) -> Self {
+        let (mut sums, mut touched, mut entries) =
+            (vec![None; self.height], Vec::new(), Vec::new());
+        for j in 0..right.width() {
+            for (k, factor) in right.column(j) {
+                for (i, entry) in self.column(k) {
+                    *sums[i].get_or_insert_with(|| {
+                        touched.push(i);
+                        0.0
+                    }) += factor * entry;
+                }
+            }
+            entries.extend(
+                touched.drain(..).filter_map(|i| Some((i as u32, j as u32, sums[i].take()?))),
+            );
+        }
+        Self::new(self.height, right.width(), &entries)
     }
 
     /// Units for the rows and for the columns, in which the largest entry of each is near 1, by

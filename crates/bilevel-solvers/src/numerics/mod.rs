@@ -6,7 +6,7 @@ pub(crate) mod conjugate;
 pub(crate) mod convex;
 pub(crate) mod dense;
 pub(crate) mod domain;
-mod ldl;
+pub(crate) mod ldl;
 pub(crate) mod minimise;
 pub(crate) mod region;
 pub(crate) mod saddle;

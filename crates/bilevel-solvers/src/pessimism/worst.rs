@@ -1,7 +1,7 @@
 //! The follower's answers that are worst for the leader, at one x.
 
 use crate::Status;
-use crate::analysis::{leader_term, respond};
+use crate::analysis::{Answer, leader_term, respond};
 use crate::scaled::iterate::Iterate;
 use crate::search::job::Job;
 use crate::search::start::Start;
@@ -47,14 +47,14 @@ impl Worst {
         (x, guess): (&[f64], &[f64]),
     ) -> Result<Self, Error> {
         let (job, optimistic) = (job.aside(), model.optimistic());
-        let (iterate, mut status) =
+        let Answer { iterate, mut status, .. } =
             respond(job, &mut Model::new(&optimistic, Some((x, guess)))?, x)?;
         let (answer, multipliers) = iterate.v[model.nx..].split_at(model.ny);
         let (mut copies, mut prices) = (answer.repeat(1 + rows.len()), Vec::new());
         if status == Status::Converged && slack > 0.0 {
             let (problem, x) = (model.primal_form(slack, rows), [x, answer].concat());
             let lifted = &mut Model::new(&problem, Some((&x, &copies)))?;
-            let (worst, ending) = respond(job, lifted, &x)?;
+            let Answer { iterate: worst, status: ending, .. } = respond(job, lifted, &x)?;
             let (y, multipliers) = worst.v[x.len()..].split_at(copies.len());
             prices =
                 multipliers[lifted.lower.inequalities - 1 - rows.len()..][..=rows.len()].to_vec();

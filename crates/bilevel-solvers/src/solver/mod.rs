@@ -2,6 +2,7 @@
 
 mod questions;
 
+use crate::analysis::respond;
 use crate::certificate::Tolerance;
 use crate::numerics::budget::Meter;
 use crate::report::progress::UNWATCHED;
@@ -10,7 +11,7 @@ use crate::scaled::settings::{Given, Settings, require, settings_methods};
 use crate::search::job::Job;
 use crate::search::start::{Path, Start};
 use crate::tree::Strategy;
-use crate::{Solution, pessimism};
+use crate::{Solution, Status, pessimism};
 use bilevel_core::internal::{Model, Same, fingerprint, threads};
 use bilevel_core::{Error, Problem};
 
@@ -61,6 +62,12 @@ impl Solver {
     }
 
     settings_methods!();
+
+    /// Starts from this x, projected onto the bounds, and from the follower's answer to it.
+    pub fn start_x(mut self, x: impl AsRef<[f64]>) -> Self {
+        (self.settings.start, self.resumed) = ((Some(x.as_ref().to_vec()), None), None);
+        self
+    }
 
     /// Starts from an earlier solution and its multipliers, as in a sweep over a parameter.
     ///
@@ -134,8 +141,12 @@ impl Solver {
         mut model: Model,
         meter: &Meter,
     ) -> Result<Solution, Error> {
-        let ((first, starts), strategy) = (self.first_start(&model)?, self.strategy);
+        let strategy = self.strategy;
         strategy.check(&model)?;
+        if let (Some(_), None) = self.settings.start {
+            self.answer_start(problem, &mut model, meter)?;
+        }
+        let (first, starts) = self.first_start(&model)?;
         let mut watch = self.settings.watch.clone();
         watch.tree = strategy != Strategy::Local || !model.whole.is_empty();
         watch.lengths = Some((problem.nx(), problem.ny()));
@@ -199,6 +210,22 @@ impl Solver {
                 fingerprint(self.resumed.as_ref().map(|from| bits([&from.v, &from.duals.adjoint]))),
             ),
         ]
+    }
+
+    /// Moves the start's y to the follower's answer, if it has one there.
+    fn answer_start(
+        &self,
+        problem: &Problem,
+        model: &mut Model,
+        meter: &Meter,
+    ) -> Result<(), Error> {
+        let (x, y) = model.start.split_at(model.nx);
+        let fixed = &mut Model::new(problem, Some((x, model.shown(y))))?;
+        let answer = self.job(meter).on(meter.most(), |job| respond(job, fixed, x))?;
+        if answer.status == Status::Converged {
+            model.start = answer.iterate.point(model).to_vec();
+        }
+        Ok(())
     }
 
     /// The first start, and the number of starts if it is fixed.

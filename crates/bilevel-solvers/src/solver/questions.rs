@@ -1,13 +1,13 @@
 //! The entry points for questions about a given point or a model.
 
 use super::Solver;
-use crate::analysis::{check, is_followers, leader_term, outside, respond};
-use crate::numerics::budget::{Meter, settle};
+use crate::analysis::{Answer, check, is_followers, leader_term, outside, respond};
+use crate::numerics::budget::{Halt, Meter, settle};
 use crate::pessimism::{self, Worst};
 use crate::scaled::iterate::{Iterate, lower_objective};
 use crate::tree::{self, Strategy};
-use crate::{BestResponse, Certificate, Fault, Finding, Solution, WorstCase};
-use bilevel_core::internal::{Evaluator, Level, Wrt};
+use crate::{BestResponse, Certificate, Fault, Finding, Sensitivity, Solution, Status, WorstCase};
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use bilevel_core::{Error, Problem};
 
 impl Solver {
@@ -27,7 +27,7 @@ impl Solver {
     pub fn best_response(&self, problem: &Problem, x: &[f64]) -> Result<BestResponse, Error> {
         self.call(problem, (Some(x), self.settings.given().1), |mut model, meter| {
             let leader_term = leader_term(&model, x);
-            let (iterate, status) = respond(self.job(meter), &mut model, x)?;
+            let Answer { iterate, status, .. } = respond(self.job(meter), &mut model, x)?;
 
             let (y, multipliers) = iterate.v[model.nx..].split_at(model.ny);
             let mut upper = Evaluator::new(&model, Level::Upper);
@@ -38,6 +38,50 @@ impl Solver {
                 lower_objective: lower_objective(&model, x, y)?,
                 upper_objective: upper.record(x, taken, Wrt::Neither)?[0] + leader_term,
                 status,
+            })
+        })
+    }
+
+    /// Solves the follower's problem at `x`, and gives the derivatives of that answer.
+    ///
+    /// It covers rows, bounds and prox terms. The Hessian on the entries that can move is stored, and
+    /// may have 2²⁵ nonzeros.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::Solver;
+    /// // The follower wants (3, 3), but its entries must add up to at most x.
+    /// let problem = Problem::new(1, 2)
+    ///     .upper(|_, y| y[0])
+    ///     .lower(|_, y| (y[0] - 3.0).powi(2) + (y[1] - 3.0).powi(2))
+    ///     .lower_constraints(|x, y| [y[0] + y[1] - x[0]]);
+    /// let mut at = Solver::new().sensitivity(&problem, &[2.0])?;
+    /// assert!((at.forward(&[1.0])?[1] - 0.5).abs() < 1e-8 && (at.hypergradient()?[0] - 0.5).abs() < 1e-8);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::best_response`], or that answer is not certified, or the problem is pessimistic.
+    pub fn sensitivity(&self, problem: &Problem, x: &[f64]) -> Result<Sensitivity, Error> {
+        self.call(problem, (Some(x), self.settings.given().1), |mut model, meter| {
+            refuse_pessimism(
+                &model,
+                "`sensitivity`",
+                "leave `pessimistic` out, for the follower's best answer",
+            )?;
+            let Answer { iterate, status, scale, sparse } =
+                respond(self.job(meter), &mut model, x)?;
+            let found = match status {
+                Status::Converged => Sensitivity::at(&model, &scale, &iterate, sparse, meter),
+                status => Err(Halt::Status(status)),
+            };
+            settle(found)?.map_err(|status| match (status, self.settings.time_limit) {
+                (Status::TimeLimit, Some(limit)) => {
+                    Error::OutOfTime { method: "sensitivity", limit }
+                }
+                _ => {
+                    Error::NoDerivative { cause: format!("the search for it ended as {status:?}") }
+                }
             })
         })
     }
@@ -63,11 +107,11 @@ impl Solver {
     /// As [`Self::solve`], with this point as the start, or the problem is pessimistic.
     pub fn certify(&self, problem: &Problem, x: &[f64], y: &[f64]) -> Result<Certificate, Error> {
         self.call(problem, (Some(x), Some(y)), |mut model, meter| {
-            if model.slack().is_some() {
-                let (method, feature) = ("`certify`", "a pessimistic leader".to_owned());
-                let advice = "start `solve` at this point, or ask for its `worst_case`";
-                return Err(Error::Unsupported { method, feature, advice });
-            }
+            refuse_pessimism(
+                &model,
+                "`certify`",
+                "start `solve` at this point, or ask for its `worst_case`",
+            )?;
             // An entry that is not whole then lies outside its bounds.
             model.confine(&tree::rounded(&model, &model.start))?;
             let (given, job) = (model.join(x, y)?, self.job(meter));
@@ -175,4 +219,14 @@ impl Solver {
             },
         )
     }
+}
+
+fn refuse_pessimism(
+    model: &Model,
+    method: &'static str,
+    advice: &'static str,
+) -> Result<(), Error> {
+    let refusal =
+        |_| Error::Unsupported { method, feature: "a pessimistic leader".to_owned(), advice };
+    model.slack().map(refusal).map_or(Ok(()), Err)
 }

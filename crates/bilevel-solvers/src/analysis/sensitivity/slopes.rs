@@ -1,0 +1,76 @@
+//! The derivatives of the follower's conditions `(∇y L, g)`, as matrices in the user's units.
+
+use super::check_entries;
+use crate::numerics::budget::{Meter, Outcome};
+use crate::numerics::columns::Columns;
+use bilevel_core::Error;
+use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
+
+/// Hessian columns computed between looks at the clock.
+const BATCH: usize = 32;
+
+/// By x and by w, at the point `v`. Only the entries of w that `move` count. A `sparse` follower's
+/// are read from the tape.
+pub(super) fn of(
+    model: &Model,
+    (v, units): (&[f64], &[f64]),
+    (moves, pressure): (&[bool], &[f64]),
+    sparse: bool,
+    meter: &Meter,
+) -> Outcome<[Columns; 2]> {
+    let (nx, n) = (model.nx, model.nx + model.ny);
+    let counts = |i: usize| i < nx || moves[i - nx];
+    // A half of the symmetric matrix over x and w, which adds up with its transpose to all of it.
+    let mut half = Vec::new();
+    let mut lower = Evaluator::new(model, Level::Lower).with_sizes(units);
+    lower.record(&v[..nx], &v[nx..n], Wrt::Both)?;
+    lower.gradient(&[&[1.0], &v[n..]].concat());
+    if let Some(read) = sparse.then(|| lower.multiplied_out()).flatten() {
+        half.extend(read.half.iter().map(|&(i, j, v)| (i as usize, j as usize, v)));
+        half.extend(read.rows.iter().map(|&(row, j, v)| (n + row as usize, j as usize, v)));
+    } else {
+        // A column by x adds only the slopes of the rows.
+        let first = if v.len() > n { 0 } else { nx };
+        for batch in Vec::from_iter((first..n).filter(|&j| counts(j))).chunks(BATCH) {
+            batch.iter().try_for_each(|_| meter.charge(|counts| &mut counts.hessian_products))?;
+            let mut columns = vec![0.0; batch.len() * v.len()];
+            lower.hessian_columns(batch, &mut columns)?;
+            for (&j, column) in batch.iter().zip(columns.chunks(v.len())) {
+                let wanted =
+                    |&i: &usize| (i >= n || (j >= nx && i <= j)) && counts(i) && column[i] != 0.0;
+                let share = |i: usize| if i == j { 0.5 } else { 1.0 };
+                half.extend((0..v.len()).filter(wanted).map(|i| (i, j, share(i) * column[i])));
+            }
+            check_entries(2 * half.len())?;
+        }
+    }
+    if model.is_weighted() {
+        // A term's pressure grows in proportion to its weight.
+        let mut weights = Evaluator::new(model, Level::Weights);
+        let values = weights.record(&v[..nx], &v[nx..n], Wrt::Both)?.to_vec();
+        for (k, group) in
+            model.y.groups().enumerate().filter(|group| group.1.iter().any(|&i| moves[i]))
+        {
+            meter.check_clock()?;
+            let slopes = weights.gradient(&Vec::from_iter((0..=k).map(|l| f64::from(l == k))));
+            for (j, slope) in slopes[..nx].iter().enumerate().filter(|entry| *entry.1 != 0.0) {
+                half.extend(group.iter().map(|&i| (nx + i, j, pressure[i] / values[k] * slope)));
+            }
+            check_entries(half.len())?;
+        }
+    }
+    let mut parts = [Vec::new(), Vec::new()];
+    for (i, j, entry) in half.into_iter().flat_map(|(i, j, v)| [(i, j, v), (j, i, v)]) {
+        if i >= nx && counts(i) && counts(j) {
+            let (part, column) = j.checked_sub(nx).map_or((0, j), |j| (1, j));
+            parts[part].push(((i - nx) as u32, column as u32, entry));
+        }
+    }
+    if parts.iter().flatten().any(|entry| !entry.2.is_finite()) {
+        let cause =
+            "a second derivative is not finite there, or a prox term has no weight".to_owned();
+        return Err(Error::NoDerivative { cause }.into());
+    }
+    Ok([(nx, &parts[0]), (moves.len(), &parts[1])]
+        .map(|(width, part)| Columns::new(moves.len(), width, part)))
+}

@@ -1,0 +1,44 @@
+//! Models that are built a part at a time, and starts without a y.
+
+use crate::{assert_near, converged, solves, two_vertices};
+use bilevel::prelude::*;
+
+#[test]
+fn adding_appends_and_setting_replaces() {
+    // The follower wants (5, 5, 5), and the rows hold it at (x₀, 2, x₁).
+    let problem = (0..3)
+        .fold(Problem::new(2, 3), |problem, k| problem.add_lower(move |_, y| (y[k] - 5.0).powi(2)))
+        .add_lower_constraints(|x, y| [y[0] - x[0]])
+        .add_lower_constraints(|_, y| [y[1] - 2.0])
+        .add_lower_equalities(|x, y| [y[2] - x[1]])
+        .upper(|_, y| -y[0])
+        .add_upper(|_, y| y[2] * y[2])
+        .add_upper_constraints(|x, _| [x[0] - 4.0])
+        .add_upper_constraints(|x, _| [x[0] - 3.0])
+        .add_upper_equalities(|x, _| [x[1] - 1.0]);
+    let solution = solves(&problem, &[3.0, 1.0], &[3.0, 2.0, 1.0]);
+    assert_near(&solution.lower_multipliers, &[4.0, 6.0, 8.0], 1e-5);
+    assert_near(&solution.upper_multipliers, &[0.0, 1.0, -2.0], 1e-5);
+    solves(&problem.lower_constraints(|x, y| [y[0] - x[0]]), &[3.0, 1.0], &[3.0, 5.0, 1.0]);
+}
+
+#[test]
+fn thousands_of_pieces_stay_linear_and_off_the_stack() {
+    let n = 50_000;
+    let add =
+        |problem: Problem<'static>, k: usize| problem.add_lower(move |x, y| (y[k] - x[0]).powi(2));
+    let problem = (0..n).fold(Problem::new(1, n).upper(|_, y| y[0]), add);
+    assert_near(&Solver::new().best_response(&problem, &[2.0]).unwrap().y, &vec![2.0; n], 1e-6);
+}
+
+#[test]
+fn a_start_needs_no_y() {
+    for (x, minimum) in [(1.0, -7.0), (3.5, -12.0)] {
+        let solution = converged(Solver::new().start_x([x]).starts(1), &two_vertices());
+        assert_near(&[solution.objective], &[minimum], 1e-6);
+    }
+    // The follower has no answer at this x.
+    converged(Solver::new().start_x([0.0]), &two_vertices());
+    let wrong = Solver::new().start_x([0.0; 2]).solve(&two_vertices());
+    assert!(matches!(wrong, Err(Error::Length { what: "the given x", .. })));
+}
