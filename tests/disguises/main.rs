@@ -46,9 +46,12 @@ fn no_claim_is_false_and_nearly_all_converge() {
 fn loose_bounds_may_be_rows() {
     let verdict = |seed| Some(judge(&Disguise::new(&plain(seed), seed).fenced()?, seed));
     assert_nearly_all_right(seeds(180).filter_map(verdict).collect());
-    // Rows that outvote a slope, that alone give a length, and that hide a disc; and a hill whose
-    // valleys lie between two of the values that are compared.
-    assert_eq!([466, 217, 18631, 106535].map(verdict), [(); 4].map(|()| Some(Verdict::Right)));
+    // Rows that outvote a slope, that alone give a length, and that hide a disc; a hill whose
+    // valleys lie between two of the values that are compared; and one that the units dwarf.
+    assert_eq!(
+        [466, 217, 18631, 106535, 804061].map(verdict),
+        [(); 5].map(|()| Some(Verdict::Right))
+    );
 }
 
 fn assert_nearly_all_right(verdicts: Vec<Verdict>) {

@@ -153,6 +153,27 @@ impl Lookout<'_> {
                 if self.is_lower(&beside) {
                     return self.restart(beside.iterate.point(model).to_vec(), true);
                 }
+                return self.magnify(&beside);
+            }
+        }
+        Ok((Descent::NoneFound, None))
+    }
+
+    /// Looks again at a `point` that is lower, but by too little to count, in the units that suit it.
+    /// A flat top has no length of its own, so the home's units may dwarf the whole hill.
+    fn magnify(&mut self, point: &Ranked) -> Outcome<Sight> {
+        let (context, home) = (self.context, self.home);
+        if !context.shape.plain && point.objective < home.point.objective && !self.is_lower(point) {
+            let at = point.iterate.point(context.model);
+            let scale = context.scale.judging(context.model, at, self.meter)?;
+            let fall = home.point.objective - point.objective;
+            if scale.upper[0] > STEEP * home.scale.upper[0]
+                && fall > context.resolution(&scale, point.objective)
+            {
+                let (home, meter, history) =
+                    (Home { scale: &scale, ..home }, self.meter, &mut *self.history);
+                return Lookout { context, home, meter, history, rescued: None }
+                    .restart(at.to_vec(), true);
             }
         }
         Ok((Descent::NoneFound, None))
@@ -228,6 +249,9 @@ impl Lookout<'_> {
         }
         if way > HOME && !self.is_lower(&beside) && !self.has_settled_lower(&run) {
             beside = self.further(&moves, evaluations)?;
+            if let found @ (Descent::Found, _) = self.magnify(&beside)? {
+                return Ok(found);
+            }
         }
         if !(beside.objective < self.goal() && beside.infeasibility <= NEARLY_FEASIBLE) {
             return Ok(self.sight(run));
