@@ -15,7 +15,7 @@
 //! # Ok::<(), Error>(())
 //! ```
 //!
-//! Write a [`Problem`] with [`Var`], [`vector`] operations and [`prox`] terms. Hand it to
+//! Write a [`Problem`] with [`Var`], [`vector`] or [`generic`] operations and [`prox`] terms. Hand it to
 //! [`Solver`], and read the [`Solution`] with its [`Status`] and [`Certificate`]. [`paper`] holds
 //! the algorithms of Lu and Mei as published. The manual is in the package's `docs` folder.
 //!
@@ -60,6 +60,7 @@ mod manual {
         readme: "../README.md",
         architecture: "../docs/architecture.md",
         decisions: "../docs/decisions.md",
+        migrating: "../docs/migrating.md",
         modelling: "../docs/modelling.md",
         paper: "../docs/paper.md",
         prox: "../docs/prox.md",

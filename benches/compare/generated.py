@@ -2,15 +2,20 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.special import expit
 from sklearn import datasets
+from sklearn.linear_model import Lasso
 from sklearn.preprocessing import PolynomialFeatures, scale
 
 import peers
 import worker
 from peers import Arrays
-from table import Answer, heading
+from table import OURS, SEEDS, VERSUS, Answer, heading, own, row, score, spread, versus
 
 
 def ours(task: str, arrays: Arrays, threads: int = 1) -> Answer:
@@ -42,6 +47,13 @@ def instance(task: str, n: int, seed: int) -> Arrays:
         }
 
     random = np.random.default_rng([seed, n])
+    if task == "logistic":
+        truth, splits = np.sin(np.arange(n)), {"n": np.array([n])}
+        for name in ("train", "valid"):
+            samples = sparse.random_array((20_000, n), density=100 / n, rng=random).tocsr()
+            signs = np.sign(samples @ truth + 8 * random.standard_normal(20_000))
+            splits[name] = sparse.diags_array(signs) @ samples
+        return splits
     c, d = random.standard_normal((2, n))
     answer = np.clip(0.1 * random.standard_normal(n), -1, 1)
     if task == "qp":
@@ -56,44 +68,66 @@ def instance(task: str, n: int, seed: int) -> Arrays:
     return {"n": np.array([n]), "c": c, "d": d, "e": e, "a": a, "b": b, "limits": limits}
 
 
-def race(task: str, n: int, seeds: int, peer: Callable[[Arrays], tuple[float, float]]) -> None:
-    problems = [instance(task, n, seed) for seed in range(seeds)]
-    results = [ours(task, problem) for problem in problems]
-    objective, seconds = np.mean([(r.objective, r.seconds) for r in results], axis=0)
-    their_objective, their_seconds = np.mean([peer(problem) for problem in problems], axis=0)
-    print(
-        f"| {task} {n} | {seeds} | {objective:.5g} | {their_objective:.5g} "
-        f"| {seconds:.3g} | {their_seconds:.3g} | {their_seconds / seconds:.1f} |",
-        flush=True,
-    )
+def judge(task: str, p: Arrays, answer: Answer) -> tuple[float, float]:
+    """The leader's objective, and the follower's relative gap or the worst violation."""
+    x, y = answer.x, answer.y
+    if task == "ridge":
+        slope = np.exp(x) * y - p["train"].T @ expit(-p["train"] @ y) / len(p["train"])
+        # Strong convexity bounds the gap.
+        return np.logaddexp(0, -p["valid"] @ y).mean(), slope**2 @ np.exp(-x) / 2
+    if task == "lasso":
+        weight = np.exp(x[0])
+        exact = Lasso(weight, fit_intercept=False, tol=1e-12, max_iter=10**6)
+        found, least = (
+            np.mean((p["train"] @ w - p["seen"]) ** 2) / 2 + weight * abs(w).sum()
+            for w in (y, exact.fit(p["train"], p["seen"]).coef_)
+        )
+        return np.mean((p["valid"] @ y - p["unseen"]) ** 2) / 2, found / least - 1
+    outside = abs(np.r_[x, y]).max() - 1
+    if task == "qp":
+        # The follower's tangent bounds its gap.
+        slope = p["e"] + p["a"].T @ x + 2 * p["b"] @ y
+        least, excess = -abs(slope).sum(), 0.0
+    else:
+        slope, room = p["e"], p["limits"] - p["a"] @ x
+        excess = (p["b"] @ y - room).max()
+        least = linprog(slope, p["b"], np.maximum(room, p["b"] @ y), bounds=(-1, 1)).fun
+    gap = (slope @ y - least) / max(1, abs(least))
+    return p["c"] @ x + p["d"] @ y, max(outside, excess, gap)
 
 
-RACE = ("Problem", "Seeds", "Objective", "Peer's", "Seconds", "Peer's", "Speed-up")
+def race(task: str, n: int, peer: Callable[[Arrays], Answer], seeds: range = SEEDS) -> None:
+    problems = [instance(task, n, seed) for seed in seeds]
+    us = [score(partial(worker.solve, task, p), partial(judge, task, p)) for p in problems]
+    them = [score(partial(peer, p), partial(judge, task, p)) for p in problems]
+    row(f"{task} {n}", *own(us), *versus(us, them))
 
 
 def families() -> None:
-    heading(*RACE)
-    for task, largest in [("qp", 600), ("lp", 1000), ("vertex", 1000)]:
-        for n, seeds in [(100, 3), (300, 3), (largest, 1)]:
-            race(task, n, seeds, peers.ipopt)
+    heading("Problem", *OURS, *VERSUS)
+    for task in ("qp", "lp", "vertex"):
+        for n in (100, 300):
+            race(task, n, peers.ipopt)
 
 
 def tuning() -> None:
-    heading(*RACE)
-    race("ridge", 30, 10, peers.implicit_differentiation)
-    race("lasso", 65, 10, peers.grid_search)
+    heading("Problem", *OURS, *VERSUS)
+    race("ridge", 30, peers.implicit_differentiation, range(10))
+    race("lasso", 65, peers.grid_search, range(10))
 
 
 def growth() -> None:
     heading("Variables", "Seconds", "Peak bytes for each variable")
-    for n in (10**4, 10**5, 10**6):
-        result = ours("sparse", {"n": np.array([n]), "target": np.sin(0.37 * np.arange(n))})
-        print(f"| {2 * n:,} | {result.seconds:.3g} | {result.peak_bytes / (2 * n):.0f} |")
+    for n in (3000, 30_000, 300_000):
+        targets = (np.sin(0.37 * np.arange(n) + seed) for seed in SEEDS)
+        runs = [ours("sparse", {"n": np.array([n]), "target": target}) for target in targets]
+        memory = spread((run.peak_bytes / (2 * n) for run in runs), ".0f")
+        row(f"{2 * n:,}", spread(run.seconds for run in runs), memory)
 
 
 def threads() -> None:
-    heading("Problem", "Starts", "Seconds on one thread", "On two", "Speed-up")
-    for task, n, starts in [("lp", 100, 1), ("vertex", 300, 33)]:
-        problem = instance(task, n, 0) | {"starts": np.array([starts])}
-        one, two = (min(ours(task, problem, count).seconds for _ in range(2)) for count in (1, 2))
-        print(f"| {task} {n} | {starts} | {one:.3g} | {two:.3g} | {one / two:.2f} |", flush=True)
+    heading("Problem", "Starts", "Seconds on one thread", "Speed-up on two")
+    for task, n, starts in [("qp", 1000, 1), ("logistic", 2000, 1), ("vertex", 300, 33)]:
+        problems = (instance(task, n, seed) | {"starts": np.array([starts])} for seed in SEEDS)
+        times = np.array([[ours(task, p, count).seconds for count in (1, 2)] for p in problems])
+        row(f"{task} {n}", str(starts), spread(times[:, 0]), spread(times[:, 0] / times[:, 1]))

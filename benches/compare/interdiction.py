@@ -13,9 +13,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 import worker
-from table import heading, row
+from table import SEEDS, heading, row, spread
 
-SEEDS = 3
 SIDES = (7, 10, 13)
 SECONDS = 60.0
 
@@ -77,15 +76,17 @@ class Grid:
         found = milp(
             cost, constraints=[rows, budget], integrality=whole, bounds=bounds, options=limit
         )
+        if not found.success:
+            raise RuntimeError(f"HiGHS did not finish: {found.message}")
         return found.x[:n].round()
 
 
 def interdiction() -> None:
-    heading("Task", "Binaries", "Status", "Value", "Peer's", "Seconds", "Peer's")
+    heading("Task", "Binaries", "Status", "Value", "Peer's", "Seconds", "Speed-up")
     for task in ("delays", "cuts"):
         for side in SIDES:
             statuses, results = set(), []
-            for grid in (Grid.draw(side, seed) for seed in range(SEEDS)):
+            for grid in (Grid.draw(side, seed) for seed in SEEDS):
                 began = perf_counter()
                 best, seconds = grid.peer(task), perf_counter() - began
                 arrays = {**vars(grid), "budget": np.array([grid.budget])}
@@ -93,9 +94,7 @@ def interdiction() -> None:
                 statuses.add(ours.status)
                 values = (grid.value(task, x) for x in (ours.x, best))
                 results.append([*values, ours.seconds, seconds])
-            forms = [".6g", ".6g", ".2g", ".2g"]
-            cells = (
-                ", ".join(format(figure, form) for figure in column)
-                for column, form in zip(np.transpose(results), forms, strict=True)
-            )
+            figures = np.transpose(results)
+            cells = [", ".join(format(value, ".6g") for value in column) for column in figures[:2]]
+            cells += [spread(figures[2]), spread(figures[3] / figures[2])]
             row(task, str(len(grid.costs)), ", ".join(sorted(statuses)), *cells)

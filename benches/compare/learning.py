@@ -9,9 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import tasks
 import worker
-from table import heading, row
+from table import SEEDS, heading, row, spread
 
-SEEDS = 3
 SECONDS = 60.0
 # An open-ended run is stopped within this share of the peer's loss.
 SLACK = 0.005
@@ -33,6 +32,8 @@ def race(task: tasks.Task) -> tuple[str, list[float]]:
     began = perf_counter()
     x = task.peer()
     seconds, (loss, score) = perf_counter() - began, task.judge(x)
+    if not (np.isfinite(loss) and np.all(task.low - 1e-9 <= x) and np.all(x <= task.high + 1e-9)):
+        raise RuntimeError(f"the peer failed on {task.name}, or left the bounds")
     goal = {"goal": np.array([loss * (1 + SLACK)])} if task.open_ended else {}
     arrays = {**task.arrays, **goal, "low": task.low, "high": task.high}
     ours = worker.solve(task.name, arrays, seconds=SECONDS)
@@ -45,9 +46,8 @@ def learning() -> None:
     pairs = (name for ours in ("Loss", "Test score", "Seconds") for name in (ours, "Peer's"))
     heading("Task", "Status", *pairs, "Speed-up")
     for name, task in TASKS.items():
-        statuses, results = zip(*(race(task(seed)) for seed in range(SEEDS)), strict=True)
+        statuses, results = zip(*(race(task(seed)) for seed in SEEDS), strict=True)
         figures = np.array(results)
-        ratios = figures[:, 5] / figures[:, 4]
         medians = map(format, np.median(figures, axis=0), [".4g"] * 4 + [".2g"] * 2)
-        speed = f"{np.median(ratios):.2g} ({ratios.min():.2g} to {ratios.max():.2g})"
+        speed = spread(figures[:, 5] / figures[:, 4])
         row(name, ", ".join(sorted(set(statuses))), *medians, speed)

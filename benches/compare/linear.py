@@ -6,7 +6,7 @@ from pathlib import Path
 import kkt
 import mps
 from program import ours
-from table import OURS, Score, case, heading, row, score
+from table import Score, case, faults, heading, row, score, spread
 
 FILES = "linear/*.mps"
 # None are named, so all in the folder are run.
@@ -22,17 +22,15 @@ def near_best(scores: list[Score]) -> list[bool]:
 
 
 def table(cases: dict[str, Path], seconds: float) -> None:
-    heading("Instance", "Variables", *OURS, "Alternating LPs'", "Seconds", "Big-M's", "Seconds")
+    """The instances are fixed, so the medians and ranges are over them."""
+    heading("Method", "Within 1 % of the best", "Seconds", "Not converged or not feasible")
     results = []
     for name, path in cases.items():
         with case(name):
             p = mps.read(path)
-            us, *peers = (score(partial(run, p, seconds), p.judge) for run in METHODS.values())
-            theirs = (cell for peer in peers for cell in peer.theirs())
-            row(name, f"{p.nx} + {len(p.lower)}", *us.ours(), *theirs)
-            results.append(near_best([us, *peers]))
-    counts = (f"{name} {sum(near[k] for near in results)}" for k, name in enumerate(METHODS))
-    print(
-        f"\nWithin 1 % of the best that any method reached in {seconds:g} s, "
-        f"of {len(results)} instances: {', '.join(counts)}."
-    )
+            results.append([score(partial(run, p, seconds), p.judge) for run in METHODS.values()])
+    for k, name in enumerate(METHODS):
+        scores, near = [r[k] for r in results], sum(near_best(r)[k] for r in results)
+        times = spread(s.answer.seconds for s in scores)
+        row(name, f"{near} of {len(results)}", times, faults(scores) or "none")
+    print(f"\nEach method has {seconds:g} s.")

@@ -4,8 +4,12 @@ dispatch   The follower alone, with its prices. The peer is one linear programme
 charges    A regulator cuts the cost of fuel and emissions by a charge on each generator's output.
 capacity   It instead pays to raise the limits of the busiest tenth of the lines, to at most double.
 bidding    A firm with every fourth generator picks its offers, and is paid the nodal prices.
+
+Seed 0 has the published costs; the others change each by up to a tenth.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +20,11 @@ import grid
 import kkt
 from grid import Grid
 from program import Program, Rows, ours
-from table import OURS, case, heading, row, score
+from table import OURS, SEEDS, VERSUS, Answer, Score, case, heading, own, row, score, versus
 
 FILES = "pglib/pglib_opf_*.m"
 CASES = ["case118", "case300", "case1354"]
-SECONDS = 20.0
+SECONDS = 10.0
 
 # Made-up figures in $/MWh. A fuel that is not listed counts as gas.
 DAMAGE = {"COW": 50.0, "PEL": 40.0, "NG": 20.0, "NUC": 0.0}
@@ -73,26 +77,31 @@ def program(g: Grid, task: str) -> Program:
     )
 
 
-def cells(p: Program, seconds: float) -> list[str]:
-    x, judge = p.low[: p.nx], partial(p.judge, prices=not p.nx)
-    idle = score(partial(p.respond, x), judge)
-    us = score(partial(ours, p, seconds, None if p.nx else x), judge)
-    peers = ["", "", *idle.theirs()]
-    if p.nx:
-        scores = (score(partial(peer, p, seconds), judge) for peer in (kkt.ipopt, kkt.alternating))
-        peers = [cell for peer in scores for cell in peer.theirs()]
-    return [f"{p.nx} + {len(p.lower)}", idle.value(), *us.ours(), *peers]
+def varied(g: Grid, seed: int) -> Grid:
+    shares = np.random.default_rng(seed).uniform(0.9, 1.1, len(g.cost)) if seed else 1.0
+    return replace(g, cost=g.cost * shares)
+
+
+def cells(programs: list[Program], seconds: float) -> list[str]:
+    def scores(method: Callable[[Program], Answer]) -> list[Score]:
+        return [score(partial(method, p), partial(p.judge, prices=not p.nx)) for p in programs]
+
+    nx, nothing = programs[0].nx, np.empty(0)
+    us = scores(lambda p: ours(p, seconds, None if nx else nothing))
+    if nx:
+        peers = versus(us, scores(lambda p: kkt.ipopt(p, seconds)))
+        peers += versus(us, scores(lambda p: kkt.alternating(p, seconds)))
+    else:
+        peers = ["", "", *versus(us, scores(lambda p: p.respond(nothing)))]
+    return [f"{nx} + {len(programs[0].lower)}", *own(us), *peers]
 
 
 def table(cases: dict[str, Path], seconds: float) -> None:
-    peers = ("IPOPT's", "Seconds", "Alternating LPs'", "Seconds")
-    heading("Grid", "Task", "Variables", "Doing nothing", *OURS, *peers)
+    peers = (f"{peer}: {name.lower()}" for peer in ("IPOPT", "LPs") for name in VERSUS)
+    heading("Grid", "Task", "Variables", *OURS, *peers)
     for name, path in cases.items():
         with case(name):
-            g = grid.read(path)
+            grids = [varied(grid.read(path), seed) for seed in SEEDS]
             for task in ("dispatch", "charges", "capacity", "bidding"):
-                row(name, task, *cells(program(g, task), seconds))
-    print(
-        f"\nEach method has {seconds:g} s. Objectives are in $/h over the base power in MW; for "
-        "bidding, they are minus the firm's profit. The peer for dispatch is one LP in HiGHS."
-    )
+                row(name, task, *cells([program(g, task) for g in grids], seconds))
+    print(f"\nEach method has {seconds:g} s. The peer for dispatch is one LP in HiGHS.")

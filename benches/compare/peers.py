@@ -1,4 +1,4 @@
-"""What people use today. Each function returns its objective and the seconds that it took."""
+"""What people use today. Each answer is judged in generated.py."""
 
 from time import perf_counter
 
@@ -7,6 +7,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.linear_model import lasso_path
+
+from table import Answer
 
 Arrays = dict[str, np.ndarray]
 
@@ -17,7 +19,7 @@ WARM = {**COLD, "warm_start_init_point": "yes"}
 WARM |= {f"warm_start_{kind}bound_push": 1e-9 for kind in ("", "mult_", "slack_")}
 
 
-def ipopt(p: Arrays) -> tuple[float, float]:
+def ipopt(p: Arrays) -> Answer:
     """IPOPT on the follower's KKT conditions, with their products relaxed ever less (Scholtes).
 
     Building the model is not timed.
@@ -54,10 +56,12 @@ def ipopt(p: Arrays) -> tuple[float, float]:
     for size in (1e-4, 1e-6, 2e-7 / n):
         warm = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         found = later(p=size, **warm, **limits)
-    return float(found["f"]), perf_counter() - began
+    status = "Converged" if later.stats()["success"] else later.stats()["return_status"]
+    point = np.ravel(found["x"])
+    return Answer(status, perf_counter() - began, point[:n], point[n : 2 * n])
 
 
-def implicit_differentiation(p: Arrays) -> tuple[float, float]:
+def implicit_differentiation(p: Arrays) -> Answer:
     """Ridge weights by SciPy's L-BFGS-B on the hypergradient, with Newton's method inside."""
     train, valid = p["train"], p["valid"]
     w = np.zeros(train.shape[1])
@@ -83,13 +87,16 @@ def implicit_differentiation(p: Arrays) -> tuple[float, float]:
 
     began = perf_counter()
     found = minimize(hypergradient, 0 * w, jac=True, method="L-BFGS-B", bounds=[(-9, 2)] * len(w))
-    return found.fun, perf_counter() - began
+    seconds = perf_counter() - began
+    hypergradient(found.x)
+    return Answer("Converged" if found.success else "Stalled", seconds, found.x, w)
 
 
-def grid_search(p: Arrays) -> tuple[float, float]:
+def grid_search(p: Arrays) -> Answer:
     """The lasso's weight by scikit-learn's warm-started path over 100 values."""
     began = perf_counter()
     weights = np.exp(np.linspace(0, -7, 100))
     fits = lasso_path(p["train"], p["seen"], alphas=weights, max_iter=10**6)[1]
     losses = ((p["valid"] @ fits - p["unseen"][:, None]) ** 2).mean(axis=0) / 2
-    return losses.min(), perf_counter() - began
+    best = losses.argmin()
+    return Answer("Converged", perf_counter() - began, np.log(weights[[best]]), fits[:, best])

@@ -4,6 +4,7 @@ equilibrium   The follower alone.
 tolls         The leader cuts the total travel time by tolls on the most congested 15 % of the links.
 widening      It may instead double their capacities, at a quadratic expense.
 
+Seed 0 is the published demand; the others change each entry by up to a tenth.
 Objectives come from the planner's own equilibrium at each method's x, and errors from its y.
 """
 
@@ -19,7 +20,7 @@ import network
 import worker
 from network import Flows, Network
 from planner import Routes
-from table import OURS, Answer, case, heading, row, score
+from table import OURS, SEEDS, VERSUS, Answer, case, heading, own, row, score, versus
 
 FILES = "roads/*_net.tntp"
 CASES = ["SiouxFalls", "EMA", "Friedrichshain", "Anaheim"]
@@ -113,15 +114,23 @@ def planner(task: Task, seconds: float) -> Answer:
     return Answer(status, perf_counter() - began, x, routes.by_origin()[task.flows.usable])
 
 
+def varied(net: Network, seed: int) -> list[Task]:
+    shares = np.random.default_rng(seed).uniform(0.9, 1.1, net.trips.shape) if seed else 1.0
+    net = replace(net, trips=net.trips * shares)
+    return tasks(net, Routes(net).equilibrium(net))
+
+
 def table(cases: dict[str, Path], seconds: float) -> None:
-    heading("Network", "Task", "Variables", "Doing nothing", *OURS, "Planner's", "Seconds")
+    heading("Network", "Task", "Variables", *OURS, *VERSUS)
     for name, path in cases.items():
         with case(name):
             net = network.read(path)
-            flow = Routes(net).equilibrium(net)
-            for task in tasks(net, flow)[: 1 if name in EQUILIBRIUM_ONLY else None]:
-                us, them = (score(partial(m, task, seconds), task.judge) for m in (ours, planner))
-                size = f"{len(task.chosen)} + {task.flows.usable.sum()}"
-                idle = f"{flow @ net.cost(flow):.7g}"
-                row(name, task.name, size, idle, *us.ours(), *them.theirs())
+            kinds = list(zip(*(varied(net, seed) for seed in SEEDS), strict=True))
+            for kind in kinds[: 1 if name in EQUILIBRIUM_ONLY else None]:
+                us, them = (
+                    [score(partial(method, task, seconds), task.judge) for task in kind]
+                    for method in (ours, planner)
+                )
+                size = f"{len(kind[0].chosen)} + {kind[0].flows.usable.sum()}"
+                row(name, kind[0].name, size, *own(us), *versus(us, them))
     print(f"\nEach method has {seconds:g} s.")

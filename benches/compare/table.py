@@ -1,6 +1,6 @@
 """What a method answers, and how that appears in a Markdown table."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -8,6 +8,7 @@ import numpy as np
 
 # The relative error up to which a point counts as feasible.
 TOLERANCE = 1e-6
+SEEDS = range(3)
 
 
 @dataclass
@@ -37,26 +38,45 @@ class Score:
     def feasible(self) -> bool:
         return self.error <= TOLERANCE
 
-    def value(self) -> str:
-        """An infeasible point's objective means nothing, so it is not shown."""
-        if np.isnan(self.error):
-            return "no point"
-        return f"{self.objective + 0.0:.7g}" if self.feasible else "infeasible"
-
-    def ours(self) -> list[str]:
-        """The cells under `OURS`."""
-        answer = self.answer
-        return [answer.status, self.value(), figure(self.error, ".0e"), figure(answer.seconds)]
-
-    def theirs(self) -> list[str]:
-        """A peer's objective with anything that went wrong, and its seconds."""
-        faults = [f"by {self.error:.0e}"] if self.error > TOLERANCE else []
-        faults += [self.answer.status] if self.answer.status != "Converged" else []
-        remark = f" ({', '.join(faults)})" if faults else ""
-        return [self.value() + remark, figure(self.answer.seconds)]
+    @property
+    def succeeded(self) -> bool:
+        return self.feasible and self.answer.status == "Converged"
 
 
-OURS = ("Status", "Objective", "Error", "Seconds")
+def spread(values: Iterable[float], form: str = ".2g") -> str:
+    """The median, and the range if it shows."""
+    figures = np.fromiter(values, float)
+    if not len(figures):
+        return ""
+    low, middle, high = (
+        format(float(format(v, form)) + 0.0, "g") for v in np.quantile(figures, [0, 0.5, 1])
+    )
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
+def faults(scores: Sequence[Score]) -> str:
+    """How the runs ended that did not succeed at a feasible point."""
+    endings = [
+        s.answer.status + ("" if s.feasible else ", infeasible") for s in scores if not s.succeeded
+    ]
+    return "; ".join(f"{endings.count(e)} of {len(scores)}: {e}" for e in sorted(set(endings)))
+
+
+def own(us: Sequence[Score]) -> list[str]:
+    """The cells under `OURS`."""
+    return [faults(us) or "Converged", spread(s.answer.seconds for s in us)]
+
+
+def versus(us: Sequence[Score], them: Sequence[Score]) -> list[str]:
+    """By how many per cent our objective is lower, and our speed-up, where both succeeded."""
+    pairs = [(a, b) for a, b in zip(us, them, strict=True) if a.succeeded and b.succeeded]
+    gains = (100 * (b.objective - a.objective) / max(abs(b.objective), 1e-9) for a, b in pairs)
+    speed = spread(b.answer.seconds / a.answer.seconds for a, b in pairs)
+    return [spread(gains, ".2f"), "; ".join(filter(None, [speed, faults(them)]))]
+
+
+OURS = ("Status", "Seconds")
+VERSUS = ("Gain, %", "Speed-up")
 
 
 def score(method: Callable[[], Answer], judge: Callable[[Answer], tuple[float, float]]) -> Score:
@@ -81,10 +101,6 @@ def case(name: str) -> Iterator[None]:
         yield
     except (OSError, EOFError, LookupError, RuntimeError, ValueError) as error:
         row(name, f"left out: {type(error).__name__}: {error}")
-
-
-def figure(value: float, form: str = ".3g") -> str:
-    return "" if np.isnan(value) else format(value, form)
 
 
 def row(*cells: str) -> None:

@@ -60,6 +60,14 @@ fn solve(task: &str, solver: &Solver, folder: &Folder) -> Fallible<Solution> {
                 .y_prox_weighted(L1Norm::new(1.0)?, |x| x[0].exp());
             solver.solve(&problem.x_bounds(-7.0, 0.0))?
         }
+        "logistic" => {
+            let (train, valid) = (folder.sparse("train")?, folder.sparse("valid")?);
+            let logistic = |_, margin: Var| (-margin).softplus();
+            let problem = Problem::new(1, n)
+                .upper(|_, y| mean(&valid, y, logistic))
+                .lower(|x, y| mean(&train, y, logistic) + x[0].exp() * dot(y, y));
+            solver.solve(&problem.x_bounds(-12.0, -4.0))?
+        }
         "sparse" => {
             let entries: Vec<_> =
                 (1..n).flat_map(|i| [(i - 1, i - 1, -1.0), (i - 1, i, 1.0)]).collect();

@@ -173,3 +173,20 @@ fn a_solution_holds_the_followers_objective_with_its_weighted_term() {
     assert_near(&[published.lower_objective], &[4.0], 1e-6);
     assert_eq!([weighted.bound, published.bound], [-INF; 2]);
 }
+
+/// The follower takes the point of a disc that is nearest to (x, 3), and the leader wants it to lie
+/// towards (1, 1). Its pull across the rim dwarfs its slope along it.
+#[test]
+fn a_curved_term_under_a_strong_pull_is_certified() {
+    for radius in [0.01, 0.1, 1.0] {
+        let problem = Problem::new(1, 2)
+            .upper(|x, y| 4.0 * (radius * x[0] - 3.0 * radius).powi(2) - 50.0 * (y[0] + y[1]) + radius * (x[0] - 3.0))
+            .lower(|x, y| miss(y, &[x[0], 3.0.into()]))
+            .y_prox(L2Ball::new(radius).unwrap());
+        // On the rim, y₀ + y₁ changes with x at the radius times `along`.
+        let along = |x: f64| (9.0 - 3.0 * x) / (x * x + 9.0).powf(1.5);
+        let slope = |x: f64| 8.0 * radius * (x - 3.0) - 50.0 * along(x) + 1.0;
+        let solution = converged(Solver::new().start_x([2.0]).starts(1), &problem);
+        assert_near(&[slope(solution.x[0])], &[0.0], 1e-3);
+    }
+}

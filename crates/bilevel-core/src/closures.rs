@@ -1,6 +1,6 @@
 //! Running one level's closures onto a tape.
 
-use crate::ad::{Recording, Wrt};
+use crate::ad::{Misuse, Recording, Wrt};
 use crate::model::{Level, Model};
 use crate::{Error, Multipliers, Part, Var, matvec};
 
@@ -71,6 +71,20 @@ fn append_mapped(model: &Model, level: Level, [x, y, images]: [&[Var]; 3], outpu
             let own = model.y.groups().len() - mapped.len();
             outputs.resize(outputs.len().max(own), Var::from(1.0));
             outputs.extend(mapped.map(|mapped| (mapped.weight)(x)));
+        }
+    }
+}
+
+impl Misuse {
+    pub(crate) fn inside(self, part: Part) -> Error {
+        match self {
+            Misuse::ForeignVar => Error::ForeignVar { part },
+            Misuse::Shape { operation, expected, found } => {
+                Error::Shape { part, operation, expected, found }
+            }
+            Misuse::TooLarge(size) => {
+                Error::TooLarge { what: "an evaluation", size, limit: u32::MAX as usize }
+            }
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Mistakes in a problem or in a solver's settings.
 
-use crate::ad::Misuse;
 use bilevel_prox::ProxError;
 use std::fmt;
 
@@ -129,18 +128,4 @@ pub enum Error {
     /// A prox operator could not be built.
     #[error(transparent)]
     Prox(#[from] ProxError),
-}
-
-impl Misuse {
-    pub(crate) fn inside(self, part: Part) -> Error {
-        match self {
-            Misuse::ForeignVar => Error::ForeignVar { part },
-            Misuse::Shape { operation, expected, found } => {
-                Error::Shape { part, operation, expected, found }
-            }
-            Misuse::TooLarge(size) => {
-                Error::TooLarge { what: "an evaluation", size, limit: u32::MAX as usize }
-            }
-        }
-    }
 }

@@ -3,6 +3,7 @@
 //! Depend on `bilevel`, which re-exports what users need from here.
 
 mod ad;
+mod checks;
 mod closures;
 mod derived;
 mod error;

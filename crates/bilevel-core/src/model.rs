@@ -1,18 +1,10 @@
 //! A problem that has been checked, with its sizes known and a first point.
 
-use crate::evaluator::Evaluator;
-use crate::player::{Function, Mapped, Player, Side};
-use crate::problem::Problem;
-use crate::ranks::{Ranks, Same, fingerprint};
-use crate::{Error, Part, ad::Wrt, matvec, term::Term};
+use crate::player::{Function, Mapped};
+use crate::ranks::Ranks;
+use crate::term::Term;
+use crate::{Error, Part, Problem, matvec};
 use bilevel_prox::Prox;
-
-/// The most variables on one level. It leaves room for their results among 2³² tape slots.
-const MAX_VARIABLES: usize = 1 << 28;
-/// What a solve holds at its peak, for each variable.
-const BYTES_PER_VARIABLE: usize = 600;
-/// How far a start that is undefined on its bounds moves inside, as a share of their width.
-const INSET: f64 = 0.01;
 
 /// A group of closures that are evaluated together.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -73,64 +65,6 @@ pub struct Model<'p> {
 }
 
 impl<'p> Model<'p> {
-    /// Checks `problem`, and evaluates it at the projection of `start`, or else of the origin.
-    pub fn new(problem: &'p Problem<'p>, start: Option<(&[f64], &[f64])>) -> Result<Self, Error> {
-        let (leader, follower) = (&problem.leader, &problem.follower);
-        let (nx, ny) = (leader.len, follower.len);
-        problem.ranks.check()?;
-        Self::check_sizes(problem)?;
-        for (player, part) in [(leader, Part::Upper), (follower, Part::Lower)] {
-            player.functions[0].as_ref().ok_or(Error::Missing { part })?;
-        }
-        if let Some(value) = problem.slack.filter(|slack| !(0.0..f64::INFINITY).contains(slack)) {
-            let expected = "a finite slack that is not negative";
-            return Err(Error::Setting { name: "pessimistic", value, expected });
-        }
-        if problem.slack.is_some() && problem.ranks.is_shared() {
-            let (method, feature) = ("`summed_over`", "a pessimistic leader".to_owned());
-            return Err(Error::Unsupported { method, feature, advice: "solve it in one process" });
-        }
-        let x = Term::new(leader, [Part::XBounds, Part::XProx])?;
-        let y = Term::new(follower, [Part::YBounds, Part::YProx])?;
-        let (whole, upper, lower, point) = Default::default();
-        let (images, ny) = (y.low.len() - ny, y.low.len());
-        let mut model = Self { problem, nx, ny, images, x, y, whole, upper, lower, start: point };
-        model.take_whole_numbers()?;
-
-        let mut point = start.map_or(Ok(vec![0.0; nx + ny]), |(x, y)| model.join(x, y))?;
-        model.project(&mut point);
-        let count = |model: &Model, level| Evaluator::new(model, level).count(&point);
-        // The leader's closures may index the follower's multipliers, so those are counted first.
-        model.lower = count(&model, Level::Lower)?;
-        model.lower.equalities += images;
-        model.upper = count(&model, Level::Upper)?;
-        if let Err(error) = model.check_finite(&point) {
-            model.inset(&mut point);
-            let rescued =
-                matches!(error, Error::NotFinite { .. }) && model.check_finite(&point).is_ok();
-            if !rescued {
-                return Err(error);
-            }
-        }
-        model.start = point;
-        Ok(model)
-    }
-
-    fn take_whole_numbers(&mut self) -> Result<(), Error> {
-        self.whole.clone_from(&self.problem.whole);
-        self.whole.sort_unstable();
-        self.whole.dedup();
-        let rounded = |&index: &usize| {
-            let (low, high) = (index < self.nx)
-                .then(|| self.bounds(index))
-                .ok_or(Error::WholeIndex { index, nx: self.nx })?;
-            let inside = (low.ceil(), high.floor());
-            (inside.0 <= inside.1).then_some(inside).ok_or(Error::WholeBounds { index, low, high })
-        };
-        let bounds = self.whole.iter().map(rounded).collect::<Result<Vec<_>, _>>()?;
-        if bounds.is_empty() { Ok(()) } else { self.confine(&bounds) }
-    }
-
     /// Replaces the bounds of the whole entries, and moves the start inside them. It fails if they
     /// leave the leader's prox term no point.
     pub fn confine(&mut self, bounds: &[(f64, f64)]) -> Result<(), Error> {
@@ -151,73 +85,6 @@ impl<'p> Model<'p> {
     /// The ranks that share this problem.
     pub fn ranks(&self) -> &Ranks {
         &self.problem.ranks
-    }
-
-    /// Runs `work` on all the ranks of `problem`, once they agree on its form and on their `settings`.
-    pub fn together<R>(
-        problem: &Problem,
-        settings: impl FnOnce() -> Vec<Same>,
-        work: impl FnOnce(&Ranks) -> Result<R, Error>,
-    ) -> Result<R, Error> {
-        let bounds = |player: &Player| {
-            fingerprint(
-                player
-                    .bounds
-                    .iter()
-                    .flat_map(|bound| match &bound.0 {
-                        Side::All(limit) => std::slice::from_ref(limit),
-                        Side::Each(limits) => limits,
-                    })
-                    .map(|limit| limit.to_bits()),
-            )
-        };
-        let terms = |player: &Player| {
-            let groups = player
-                .groups
-                .iter()
-                .flatten()
-                .flat_map(|group| group.iter().copied().chain([usize::MAX]));
-            let images = player.mapped.iter().map(|mapped| mapped.matrix.rows());
-            let kinds = [player.prox.is_some(), player.weights.is_some()].map(usize::from);
-            fingerprint(kinds.into_iter().chain(groups).chain(images).map(|word| word as u64))
-        };
-        let (leader, follower) = (&problem.leader, &problem.follower);
-        let form = || {
-            vec![
-                ("the size of x", leader.len as u64),
-                ("the size of y", follower.len as u64),
-                ("`x_bounds`", bounds(leader)),
-                ("`y_bounds`", bounds(follower)),
-                ("`x_prox`", terms(leader)),
-                ("`y_prox`", terms(follower)),
-                ("`x_integer`", fingerprint(problem.whole.iter().map(|&i| i as u64))),
-            ]
-        };
-        problem.ranks.together(|| [form(), settings()].concat(), || work(&problem.ranks))
-    }
-
-    /// Refuses sizes that must not or cannot be allocated.
-    pub fn check_sizes(problem: &Problem) -> Result<(), Error> {
-        let (nx, ny) = (problem.nx(), problem.ny());
-        if ny == 0 {
-            return Err(Error::Setting { name: "ny", value: 0.0, expected: "at least 1" });
-        }
-        let images = problem.follower.mapped.iter().map(|mapped| mapped.matrix.rows());
-        let ny = images.fold(ny, usize::saturating_add);
-        if nx.max(ny) > MAX_VARIABLES {
-            return Err(Error::TooLarge {
-                what: "a level",
-                size: nx.max(ny),
-                limit: MAX_VARIABLES,
-            });
-        }
-        // A failed allocation aborts the process, so ask once, in a way that can fail, for all of it.
-        let (variables, mut room) = (nx + ny, Vec::<[u8; BYTES_PER_VARIABLE]>::new());
-        let reserved = room.try_reserve_exact(variables);
-        // The optimiser would remove an unused allocation, and assume that it succeeded.
-        std::hint::black_box(&mut room);
-        let bytes = variables as u64 * BYTES_PER_VARIABLE as u64;
-        reserved.map_err(|_| Error::OutOfMemory { variables, bytes })
     }
 
     /// Makes sure that a vector from the user is finite, and has the `expected` length.
@@ -316,28 +183,5 @@ impl<'p> Model<'p> {
             output -= count;
         }
         (Part::YProx, output)
-    }
-
-    /// Makes sure that every value and gradient is finite at `point`.
-    pub fn check_finite(&self, point: &[f64]) -> Result<(), Error> {
-        let (x, y) = point.split_at(self.nx);
-        for level in [Level::Upper, Level::Lower, Level::Weights] {
-            let mut evaluator = Evaluator::new(self, level);
-            evaluator.record(x, y, Wrt::Both)?;
-            if let Some((output, value)) = evaluator.first_not_finite() {
-                let (part, index) = self.locate(level, output);
-                return Err(Error::NotFinite { part, index, value });
-            }
-        }
-        Ok(())
-    }
-
-    fn inset(&self, point: &mut [f64]) {
-        for (i, v) in point.iter_mut().enumerate() {
-            let (low, high) = self.bounds(i);
-            let margin = INSET * (high - low).min(v.abs().max(1.0));
-            *v = v.max(low + margin).min(high - margin);
-        }
-        self.project(point);
     }
 }

@@ -5,7 +5,7 @@
 macro_rules! prox_by_solve {
     () => {
         fn prox(&self, step: T, v: &mut [T]) {
-            if $crate::guard::admit(self, step, v) {
+            if $crate::operator::admit(self, step, v) {
                 self.solve(step, v, |_, x| x);
             }
         }
@@ -15,7 +15,7 @@ macro_rules! prox_by_solve {
         }
 
         fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-            if $crate::guard::admit_within(self, step, v, low, high) {
+            if $crate::operator::admit_within(self, step, v, low, high) {
                 self.solve(step, v, |i, x| $crate::scalar::clamp(x, low[i], high[i]));
             }
         }

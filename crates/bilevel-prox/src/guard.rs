@@ -1,6 +1,6 @@
 //! Checks of input: errors for parameters, NaN for misuse of `prox` and `value`.
 
-use crate::{Prox, ProxError, scalar::to_f64};
+use crate::{ProxError, scalar::to_f64};
 use num_traits::Float;
 
 pub fn require<T: Float>(
@@ -60,41 +60,10 @@ pub fn are_infinite<T: Float>(low: &[T], high: &[T]) -> bool {
     low.iter().chain(high).all(|bound| bound.is_infinite())
 }
 
-fn fits<T: Float>(op: &(impl Prox<T> + ?Sized), v: &[T]) -> bool {
-    // A fold has no early exit, so it vectorises.
-    op.check(v.len()).is_ok() && v.iter().fold(true, |all, x| all & x.is_finite())
-}
-
 /// Passes `valid` on, after filling `v` with NaN if it is false.
 pub fn or_poison<T: Float>(valid: bool, v: &mut [T]) -> bool {
     if !valid {
         v.fill(T::nan());
     }
     valid
-}
-
-/// Whether `prox` may go ahead. If not, `v` is now NaN.
-pub fn admit<T: Float>(op: &(impl Prox<T> + ?Sized), step: T, v: &mut [T]) -> bool {
-    or_poison(step.is_finite() && step >= T::zero() && fits(op, v), v)
-}
-
-/// Whether `prox_within` may go ahead. If not, `v` is now NaN.
-pub fn admit_within<T: Float>(
-    op: &(impl Prox<T> + ?Sized),
-    step: T,
-    v: &mut [T],
-    low: &[T],
-    high: &[T],
-) -> bool {
-    or_poison(low.len() == v.len() && high.len() == v.len(), v) && admit(op, step, v)
-}
-
-/// `value()`, or NaN if `op` cannot act on `v`.
-pub fn evaluate<T: Float>(op: &impl Prox<T>, v: &[T], value: impl FnOnce() -> T) -> T {
-    if fits(op, v) { value() } else { T::nan() }
-}
-
-/// The indicator of `inside()`, or NaN if `op` cannot act on `v`.
-pub fn indicate<T: Float>(op: &impl Prox<T>, v: &[T], inside: impl FnOnce() -> bool) -> T {
-    evaluate(op, v, || if inside() { T::zero() } else { T::infinity() })
 }

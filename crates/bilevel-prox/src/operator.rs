@@ -82,7 +82,7 @@ pub trait Prox<T: Float>: Send + Sync {
     /// This is the method to override; [`Bounded`](crate::Bounded) is the checked way to call it.
     /// If the bounds miss the domain, it must still return, with any point within the bounds.
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if admit_within(self, step, v, low, high) {
             self.prox(step, v);
             v.iter_mut().zip(low).zip(high).for_each(|((x, &l), &h)| *x = clamp(*x, l, h));
         }
@@ -121,3 +121,34 @@ macro_rules! forward_through {
 }
 
 forward_through!(&P, Box<P>, Arc<P>);
+
+fn fits<T: Float>(op: &(impl Prox<T> + ?Sized), v: &[T]) -> bool {
+    // A fold has no early exit, so it vectorises.
+    op.check(v.len()).is_ok() && v.iter().fold(true, |all, x| all & x.is_finite())
+}
+
+/// Whether `prox` may go ahead. If not, `v` is now NaN.
+pub(crate) fn admit<T: Float>(op: &(impl Prox<T> + ?Sized), step: T, v: &mut [T]) -> bool {
+    guard::or_poison(step.is_finite() && step >= T::zero() && fits(op, v), v)
+}
+
+/// Whether `prox_within` may go ahead. If not, `v` is now NaN.
+pub(crate) fn admit_within<T: Float>(
+    op: &(impl Prox<T> + ?Sized),
+    step: T,
+    v: &mut [T],
+    low: &[T],
+    high: &[T],
+) -> bool {
+    guard::or_poison(low.len() == v.len() && high.len() == v.len(), v) && admit(op, step, v)
+}
+
+/// `value()`, or NaN if `op` cannot act on `v`.
+pub(crate) fn evaluate<T: Float>(op: &impl Prox<T>, v: &[T], value: impl FnOnce() -> T) -> T {
+    if fits(op, v) { value() } else { T::nan() }
+}
+
+/// The indicator of `inside()`, or NaN if `op` cannot act on `v`.
+pub(crate) fn indicate<T: Float>(op: &impl Prox<T>, v: &[T], inside: impl FnOnce() -> bool) -> T {
+    evaluate(op, v, || if inside() { T::zero() } else { T::infinity() })
+}

@@ -4,7 +4,8 @@
 //! two different paths from one input add together is left out.
 
 use super::lanes::{Lanes, is_zero, times};
-use super::tape::{Kind, Partial, Tape};
+use super::tape::{Kind, Tape};
+use super::var::Partial;
 use crate::matrix::Side;
 
 impl Tape {

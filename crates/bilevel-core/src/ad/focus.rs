@@ -4,14 +4,6 @@ use super::tape::{Kind, Op, Tape};
 use crate::Matrix;
 use std::ops::Range;
 
-#[derive(Default)]
-pub(super) struct Focus {
-    /// If there is a focus, the entry of the point from which it holds.
-    pub first: Option<usize>,
-    /// The wanted entries, sorted, and counted from there.
-    pub entries: Vec<usize>,
-}
-
 impl Tape {
     /// The wanted entries among these `slots`, and the entry at their start, unless all are wanted.
     fn wanted(&self, slots: &Range<usize>) -> Option<(&[usize], usize)> {

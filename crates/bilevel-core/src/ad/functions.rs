@@ -1,10 +1,10 @@
 //! The elementary functions of [`Var`], each with its first two derivatives.
 
 use super::Var;
+use super::chain::rarely;
 use super::degree::Degree;
-use super::root::rarely;
 use super::softplus::softplus;
-use super::tape::FOREIGN;
+use super::var::FOREIGN;
 use std::f64::consts::{LN_2, LN_10};
 
 /// Each row: the method, its value `v` at `x`, its derivative `d`, and its second derivative. A

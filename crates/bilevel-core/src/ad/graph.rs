@@ -4,7 +4,8 @@
 //! point to the next unless the closure branches.
 
 use super::degree::Degree;
-use super::tape::{Kind, Node, Op, Partial, Tape};
+use super::tape::{Kind, Node, Op, Tape};
+use super::var::Partial;
 
 /// What wrote a slot: an index among the tape's nodes or operations.
 #[derive(Clone, Copy)]

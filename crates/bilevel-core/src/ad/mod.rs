@@ -7,6 +7,7 @@
 //! Only steps that join several slots of the tape are written. A `Var` carries the derivatives of
 //! whatever has been done to one slot alone, so a sum of element-wise terms is a single step.
 
+mod chain;
 mod degree;
 mod diagonal;
 mod focus;

@@ -1,8 +1,8 @@
 //! Arithmetic on [`Var`]: with `f64` on either side, on references, and over iterators.
 
 use super::Var;
+use super::chain::Form;
 use super::degree::Degree::{Linear, Other};
-use super::var::Form;
 use super::{tape, vector};
 use std::iter::{Product, Sum};
 use std::ops::*;

@@ -10,23 +10,12 @@
 //! `sqrt` is *steep*: its slope stays infinite until `lead` vanishes.
 
 use super::Var;
+use super::chain::Form;
 use super::degree::Degree;
 use super::lanes::times;
-use super::tape::{self, Kind, Node, Op, Operand, Partial, Tape};
-use super::var::Form;
+use super::tape::{self, Kind, Node, Op, Operand, Tape};
+use super::var::Partial;
 use std::collections::BTreeSet;
-
-/// Runs a rare case out of line. A `move` closure hands it copies, as a `Var` that a call reads in
-/// place would live on the stack in the common case too.
-#[inline(always)]
-pub(super) fn rarely(case: impl FnOnce() -> Var) -> Var {
-    #[cold]
-    #[inline(never)]
-    fn call(case: impl FnOnce() -> Var) -> Var {
-        case()
-    }
-    call(case)
-}
 
 impl Var {
     /// The root of `self`, which is zero, with this `slope`: zero if flat, and infinite if steep.

@@ -3,7 +3,8 @@
 //! A derivative is a sum over paths of products of local ones. The ordinary sweeps over this tape
 //! add up the squares of those terms instead, so that none of them cancel.
 
-use super::tape::{Kind, Node, Op, Partial, Tape};
+use super::tape::{Kind, Node, Op, Tape};
+use super::var::Partial;
 
 impl Partial {
     fn squared(&self) -> Self {

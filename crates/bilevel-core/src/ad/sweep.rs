@@ -6,7 +6,8 @@
 //! slope (`sqrt` at 0) out of derivatives that do not depend on it.
 
 use super::lanes::{Lanes, add, add_each, add_scaled, is_zero, weighted_sum};
-use super::tape::{Kind, Node, Op, Operand, Partial, Tape};
+use super::tape::{Kind, Node, Op, Operand, Tape};
+use super::var::Partial;
 use crate::matrix::Side;
 use std::ops::Range;
 

@@ -1,20 +1,12 @@
 //! The record of one evaluation, and the thread-local place where it is written.
 
-use super::degree::Degree;
-use super::focus::Focus;
 use super::memo::Memo;
-use super::{Scalar, Var};
+use super::var::{CONSTANT, EPOCH_BITS, FOREIGN, Partial, Scalar, Var};
 use crate::Matrix;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-/// The epoch of a constant. Its slot is 0, whose tangent is zero and whose adjoint is dropped.
-pub(super) const CONSTANT: u32 = 0;
-/// The epoch of a value computed from a `Var` that belongs to no running evaluation.
-pub(super) const FOREIGN: u32 = 1;
-/// Epochs take this many bits of a `Var`'s tag, and its degree the others.
-pub(super) const EPOCH_BITS: u32 = 30;
 /// Tapes reserve this many epochs at once, so that threads rarely touch the shared counter.
 const EPOCH_BLOCK: u32 = 256;
 
@@ -30,17 +22,6 @@ pub(crate) enum Misuse {
     ForeignVar,
     Shape { operation: &'static str, expected: usize, found: usize },
     TooLarge(usize),
-}
-
-/// The first and second derivative of a result by one slot.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Partial {
-    pub slot: u32,
-    /// The degree in that slot alone, and whether a function of another slot multiplies it.
-    pub degree: Degree,
-    pub factor: bool,
-    pub slope: f64,
-    pub curvature: f64,
 }
 
 /// A function of two slots.
@@ -74,6 +55,15 @@ pub(super) struct Op {
     pub output: Range<usize>,
     /// How many scalar nodes were recorded before it.
     pub nodes: usize,
+}
+
+/// The inputs whose derivatives are wanted.
+#[derive(Default)]
+pub(super) struct Focus {
+    /// If there is a focus, the entry of the point from which it holds.
+    pub first: Option<usize>,
+    /// The wanted entries, sorted, and counted from there.
+    pub entries: Vec<usize>,
 }
 
 /// Every value has a slot: first the inputs from slot 1, then results in the order of recording.

@@ -1,7 +1,7 @@
 //! Different operators on consecutive blocks of one vector.
 
 use crate::vector::{norm, sum};
-use crate::{Corner, Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard, operator};
 use num_traits::Float;
 use std::{fmt, ops::Range, sync::Arc};
 
@@ -59,13 +59,13 @@ impl<T> fmt::Debug for SeparableSum<'_, T> {
 
 impl<T: Float> Prox<T> for SeparableSum<'_, T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             self.terms().for_each(|(range, op)| op.prox(step, &mut v[range]));
         }
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || sum(self.terms().map(|(range, op)| op.value(&v[range]))))
+        operator::evaluate(self, v, || sum(self.terms().map(|(range, op)| op.value(&v[range]))))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -96,7 +96,7 @@ impl<T: Float> Prox<T> for SeparableSum<'_, T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if !guard::admit_within(self, step, v, low, high) {
+        if !operator::admit_within(self, step, v, low, high) {
             return;
         }
         for (range, op) in self.terms() {

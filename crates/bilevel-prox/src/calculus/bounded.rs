@@ -3,7 +3,7 @@
 use super::extent::probe_diameter;
 use crate::scalar::{between, clamp};
 use crate::vector::{mapped, norm};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// `h(v)` subject to `low <= v <= high`, with the exact prox of that sum.
@@ -73,7 +73,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Bounded<P, T> {
     fn value(&self, v: &[T]) -> T {
         let inside = |i: usize, x| between(x, self.low[i], self.high[i]);
         let inside = || self.infinite || mapped(v, inside).all(|holds| holds);
-        guard::evaluate(self, v, || if inside() { self.op.value(v) } else { T::infinity() })
+        operator::evaluate(self, v, || if inside() { self.op.value(v) } else { T::infinity() })
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -97,7 +97,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Bounded<P, T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             let (low, high) = self.intersect(low, high);
             self.op.prox_within(step, v, &low, &high);
         }

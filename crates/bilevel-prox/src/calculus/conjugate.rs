@@ -5,7 +5,7 @@ use crate::derivatives::{constant, displacement, is_plain};
 use crate::scalar::{cast, clamp, negligible, power_of_two};
 use crate::search::REFINEMENTS;
 use crate::vector::{mapped, max_abs, residual, sum, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The room that dividing by a step leaves below the largest float, for sums within `h`.
@@ -92,7 +92,7 @@ impl<P> Conjugate<P> {
 
 impl<T: Float, P: Prox<T>> Prox<T> for Conjugate<P> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if !guard::admit(self, step, v) {
+        if !operator::admit(self, step, v) {
             return;
         }
         let mut step = step.max(least_step(v));
@@ -108,7 +108,7 @@ impl<T: Float, P: Prox<T>> Prox<T> for Conjugate<P> {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || {
+        operator::evaluate(self, v, || {
             let (given, v) = (v, &v.iter().map(|&x| constant(x)).collect::<Vec<_>>()[..]);
             // The prox moves a point of the domain in proportion to the step, and any other point
             // by its distance from the domain however short the step.

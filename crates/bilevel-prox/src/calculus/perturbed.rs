@@ -3,7 +3,7 @@
 use crate::entries::Entries;
 use crate::scalar::cast;
 use crate::vector::{mapped, sum, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The function `h(v) + slope · v + weight |v|² / 2`.
@@ -40,17 +40,17 @@ impl<T: Float, P: Prox<T>> Perturbed<P, T> {
 }
 
 impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Perturbed<P, T> {
-    super::same_domain!();
+    super::wrapper::same_domain!();
 
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             self.op.prox(self.absorb(step, v), v);
         }
     }
 
     fn value(&self, v: &[T]) -> T {
         let term = |i, x: T| (self.slope.at(i) + self.weight * x / cast(2)) * x;
-        guard::evaluate(self, v, || self.op.value(v) + sum(mapped(v, term)))
+        operator::evaluate(self, v, || self.op.value(v) + sum(mapped(v, term)))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -62,7 +62,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Perturbed<P, T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             self.op.prox_within(self.absorb(step, v), v, low, high);
         }
     }

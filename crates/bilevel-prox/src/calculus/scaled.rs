@@ -1,6 +1,6 @@
 //! An operator times a number.
 
-use crate::{Corner, Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The function `factor h(v)`. Its prox is that of `h` with the step `factor * step`.
@@ -18,17 +18,17 @@ impl<T: Float, P: Prox<T>> Scaled<P, T> {
 }
 
 impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Scaled<P, T> {
-    super::same_domain!();
+    super::wrapper::same_domain!();
 
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             self.op.prox(step * self.factor, v);
         }
     }
 
     fn value(&self, v: &[T]) -> T {
         let scale = |value: T| if value == T::infinity() { value } else { self.factor * value };
-        guard::evaluate(self, v, || scale(self.op.value(v)))
+        operator::evaluate(self, v, || scale(self.op.value(v)))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -45,7 +45,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Scaled<P, T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             self.op.prox_within(step * self.factor, v, low, high);
         }
     }

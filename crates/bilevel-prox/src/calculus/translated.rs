@@ -3,7 +3,7 @@
 use crate::derivatives::{constant, displacement};
 use crate::scalar::{clamp, negligible};
 use crate::vector::{mapped, norm, update};
-use crate::{Corner, Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The function `h(v - shift)`. Its prox is `shift` plus that of `h` at `v - shift`, which adds O(n).
@@ -26,10 +26,10 @@ impl<T: Float, P: Prox<T>> Translated<P, T> {
 }
 
 impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Translated<P, T> {
-    super::same_domain!();
+    super::wrapper::same_domain!();
 
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             update(v, |i, x| x - self.shift[i]);
             self.op.prox(step, v);
             update(v, |i, x| x + self.shift[i]);
@@ -37,7 +37,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Translated<P, T> {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || {
+        operator::evaluate(self, v, || {
             let mut point = self.moved_back(v);
             let value = self.op.value(&point);
             if value != T::infinity() {
@@ -70,7 +70,7 @@ impl<T: Float + Send + Sync, P: Prox<T>> Prox<T> for Translated<P, T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             let (moved_low, moved_high) = (self.moved_back(low), self.moved_back(high));
             update(v, |i, x| x - self.shift[i]);
             self.op.prox_within(step, v, &moved_low, &moved_high);

@@ -3,7 +3,7 @@
 use crate::entries::Entries;
 use crate::scalar::clamp;
 use crate::vector::{norm, sum};
-use crate::{L1Norm, Prox, ProxError, guard, shrink};
+use crate::{L1Norm, Prox, ProxError, guard, operator, shrink};
 use num_traits::Float;
 
 /// Yuan and Lin's group lasso, `Σ weight[g] |v[group g]|`, and optionally an l1 term.
@@ -53,7 +53,7 @@ impl<T: Float> GroupLasso<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for GroupLasso<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             self.l1.prox(step, v);
             for (weight, group) in self.weighted_groups() {
                 let share = shrink::share(group.iter().map(|&i| v[i]), step * weight);
@@ -64,7 +64,7 @@ impl<T: Float + Send + Sync> Prox<T> for GroupLasso<T> {
 
     fn value(&self, v: &[T]) -> T {
         let term = |(weight, group): (T, &[usize])| weight * norm(group.iter().map(|&i| v[i]));
-        guard::evaluate(self, v, || self.l1.value(v) + sum(self.weighted_groups().map(term)))
+        operator::evaluate(self, v, || self.l1.value(v) + sum(self.weighted_groups().map(term)))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -76,7 +76,7 @@ impl<T: Float + Send + Sync> Prox<T> for GroupLasso<T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             self.l1.prox(step, v);
             for (weight, group) in self.weighted_groups() {
                 let entries = group.iter().map(|&i| (v[i], low[i], high[i]));

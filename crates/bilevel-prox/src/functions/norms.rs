@@ -4,7 +4,7 @@ use crate::clip::prox_by_solve;
 use crate::scalar::{cast, clamp, snap};
 use crate::search::root;
 use crate::vector::{mapped, max_abs, norm, sum, update};
-use crate::{Prox, ProxError, guard, shrink};
+use crate::{Prox, ProxError, guard, operator, shrink};
 use num_traits::Float;
 
 /// The function `weight |v|`. Its prox shortens `v` by `step * weight`, in O(n).
@@ -22,14 +22,14 @@ impl<T: Float> L2Norm<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for L2Norm<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             let share = shrink::share(v.iter().copied(), step * self.weight);
             update(v, |_, x| share * x);
         }
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || self.weight * norm(v.iter().copied()))
+        operator::evaluate(self, v, || self.weight * norm(v.iter().copied()))
     }
 
     fn check_bounds(&self, _low: &[T], _high: &[T]) -> Result<(), ProxError> {
@@ -37,7 +37,7 @@ impl<T: Float + Send + Sync> Prox<T> for L2Norm<T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if guard::admit_within(self, step, v, low, high) {
+        if operator::admit_within(self, step, v, low, high) {
             let share = shrink::share_within(shrink::entries(v, low, high), step * self.weight);
             update(v, |i, x| clamp(share * x, low[i], high[i]));
         }
@@ -81,6 +81,6 @@ impl<T: Float + Send + Sync> Prox<T> for LInfNorm<T> {
     prox_by_solve!();
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || self.weight * max_abs(v.iter().copied()))
+        operator::evaluate(self, v, || self.weight * max_abs(v.iter().copied()))
     }
 }

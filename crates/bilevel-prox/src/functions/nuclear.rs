@@ -3,7 +3,7 @@
 use crate::dense::{self, Spectrum};
 use crate::derivatives::{displacement, is_plain};
 use crate::scalar::{cast, negligible, soft, to_f64};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// `weight` times the sum of the singular values of an m × n matrix, stored row by row.
@@ -79,7 +79,7 @@ fn table<T: Float>(
 impl<T: Float + Send + Sync> Prox<T> for NuclearNorm<T> {
     fn prox(&self, step: T, v: &mut [T]) {
         let threshold = to_f64(step * self.weight);
-        if guard::admit(self, step, v) && threshold > 0.0 {
+        if operator::admit(self, step, v) && threshold > 0.0 {
             dense::store_matrix(self.spectrum(v).map(|s| s.map(|x| soft(x, threshold))), v);
         }
     }
@@ -89,7 +89,7 @@ impl<T: Float + Send + Sync> Prox<T> for NuclearNorm<T> {
             let change = if is_plain::<T>() { T::zero() } else { self.expansion(&spectrum, v) };
             self.weight * (change + cast(spectrum.values.sum()))
         };
-        guard::evaluate(self, v, || self.spectrum(v).map_or(T::nan(), total))
+        operator::evaluate(self, v, || self.spectrum(v).map_or(T::nan(), total))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {

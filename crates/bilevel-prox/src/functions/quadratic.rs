@@ -4,7 +4,7 @@ use crate::dense::{self, Spectrum, apply};
 use crate::derivatives::is_plain;
 use crate::scalar::{cast, negligible, to_f64};
 use crate::vector::{mapped, sum};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use faer::{Col, Mat, Scale};
 use num_traits::Float;
 
@@ -46,7 +46,7 @@ impl<T: Float> Quadratic<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for Quadratic<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) && step > T::zero() {
+        if operator::admit(self, step, v) && step > T::zero() {
             let step = to_f64(step);
             let moved = dense::column(v) - &self.slope * Scale(step);
             let mut modes = apply(self.basis.transpose(), &moved);
@@ -56,7 +56,7 @@ impl<T: Float + Send + Sync> Prox<T> for Quadratic<T> {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::evaluate(self, v, || {
+        operator::evaluate(self, v, || {
             if let Some((rows, slope)) = &self.given {
                 let image = |i: usize| sum(mapped(v, |j, x| rows[i][j] * x));
                 return sum(mapped(v, |i, x| (image(i) / cast(2) + slope[i]) * x));

@@ -3,7 +3,7 @@
 use crate::entries::Entries;
 use crate::scalar::{cast, clamp, soft};
 use crate::vector::{mapped, sum, update};
-use crate::{Corner, Prox, ProxError, guard};
+use crate::{Corner, Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// Implements `Prox` from the methods `prox_at(i, step, x)` and `value_at(i, x)`, and from the
@@ -12,13 +12,13 @@ macro_rules! separable {
     ($operator:ty $(, $sized:ident)? $(; $corner:ident)?) => {
         impl<T: Float + Send + Sync> Prox<T> for $operator {
             fn prox(&self, step: T, v: &mut [T]) {
-                if guard::admit(self, step, v) {
+                if operator::admit(self, step, v) {
                     update(v, |i, x| self.prox_at(i, step, x));
                 }
             }
 
             fn value(&self, v: &[T]) -> T {
-                guard::evaluate(self, v, || sum(mapped(v, |i, x| self.value_at(i, x))))
+                operator::evaluate(self, v, || sum(mapped(v, |i, x| self.value_at(i, x))))
             }
 
             $(fn check(&self, len: usize) -> Result<(), ProxError> {

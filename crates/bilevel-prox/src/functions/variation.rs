@@ -2,7 +2,7 @@
 
 use crate::scalar::{cast, clamp};
 use crate::vector::{max_abs, sum};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 use std::collections::VecDeque;
 
@@ -25,7 +25,7 @@ impl<T: Float> TotalVariation<T> {
 impl<T: Float + Send + Sync> Prox<T> for TotalVariation<T> {
     fn prox(&self, step: T, v: &mut [T]) {
         let threshold = step * self.weight;
-        if !guard::admit(self, step, v) || threshold.is_zero() {
+        if !operator::admit(self, step, v) || threshold.is_zero() {
             return;
         }
         // Beyond the threshold that fuses everything, a larger one would only drown the entries.
@@ -39,7 +39,7 @@ impl<T: Float + Send + Sync> Prox<T> for TotalVariation<T> {
 
     fn value(&self, v: &[T]) -> T {
         let jumps = v.windows(2).map(|pair| (pair[1] - pair[0]).abs());
-        guard::evaluate(self, v, || self.weight * sum(jumps))
+        operator::evaluate(self, v, || self.weight * sum(jumps))
     }
 
     fn check_bounds(&self, low: &[T], high: &[T]) -> Result<(), ProxError> {

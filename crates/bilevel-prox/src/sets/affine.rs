@@ -3,7 +3,7 @@
 use crate::dense::{self, Spectrum, apply};
 use crate::scalar::{cast, negligible};
 use crate::search::REFINEMENTS;
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use faer::{Col, Mat};
 use num_traits::Float;
 use std::marker::PhantomData;
@@ -56,7 +56,7 @@ impl<T: Float> AffineSet<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for AffineSet<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if !guard::admit(self, step, v) {
+        if !operator::admit(self, step, v) {
             return;
         }
         let mut point = dense::column(v);
@@ -72,7 +72,7 @@ impl<T: Float + Send + Sync> Prox<T> for AffineSet<T> {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             let point = dense::column(v);
             let scale = point.norm_max() * v.len() as f64;
             negligible::<T>(cast(self.residual(&point).norm_max()), cast(scale))

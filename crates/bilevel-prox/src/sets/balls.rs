@@ -5,7 +5,7 @@ use crate::entries::Entries;
 use crate::scalar::{cast, clamp, negligible, snap, soft};
 use crate::search::{root, settle};
 use crate::vector::{mapped, norm, sum, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 macro_rules! ball {
@@ -77,7 +77,7 @@ impl<T: Float + Send + Sync> Prox<T> for L1Ball<T> {
     prox_by_solve!();
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             let distance = sum(mapped(v, |i, x| (x - self.centre.at(i)).abs()));
             negligible(distance - self.radius, self.radius + self.centre_size(v.len()))
         })
@@ -106,7 +106,7 @@ impl<T: Float> L2Ball<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for L2Ball<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             let (distance, centre) = (self.distance(v, |_, x| x), |i| self.centre.at(i));
             if distance > self.radius {
                 update(v, |i, x| centre(i) + (x - centre(i)) / distance * self.radius);
@@ -116,7 +116,7 @@ impl<T: Float + Send + Sync> Prox<T> for L2Ball<T> {
 
     fn value(&self, v: &[T]) -> T {
         let excess = || self.distance(v, |_, x| x) - self.radius;
-        guard::indicate(self, v, || negligible(excess(), self.scale(v.len())))
+        operator::indicate(self, v, || negligible(excess(), self.scale(v.len())))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -132,7 +132,7 @@ impl<T: Float + Send + Sync> Prox<T> for L2Ball<T> {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if !guard::admit_within(self, step, v, low, high) {
+        if !operator::admit_within(self, step, v, low, high) {
             return;
         }
         let clip = |i: usize, x| clamp(x, low[i], high[i]);
@@ -151,7 +151,7 @@ impl<T: Float + Send + Sync> Prox<T> for L2Ball<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for LInfBall<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             let centre = |i| self.centre.at(i);
             update(v, |i, x| clamp(x, centre(i) - self.radius, centre(i) + self.radius));
         }
@@ -161,7 +161,7 @@ impl<T: Float + Send + Sync> Prox<T> for LInfBall<T> {
         let inside = |i, x: T| {
             negligible((x - self.centre.at(i)).abs() - self.radius, x.abs() + self.radius)
         };
-        guard::indicate(self, v, || mapped(v, inside).all(|holds| holds))
+        operator::indicate(self, v, || mapped(v, inside).all(|holds| holds))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {

@@ -3,7 +3,7 @@
 use crate::entries::Entries;
 use crate::scalar::{between, clamp};
 use crate::vector::{mapped, norm, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The box `low <= v <= high`. Its prox clips each entry, in O(n).
@@ -34,14 +34,14 @@ impl<T: Float> BoxSet<T> {
 
 impl<T: Float + Send + Sync> Prox<T> for BoxSet<T> {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             update(v, |i, x| clamp(x, self.low.at(i), self.high.at(i)));
         }
     }
 
     fn value(&self, v: &[T]) -> T {
         let inside = |i, x| between(x, self.low.at(i), self.high.at(i));
-        guard::indicate(self, v, || mapped(v, inside).all(|holds| holds))
+        operator::indicate(self, v, || mapped(v, inside).all(|holds| holds))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {

@@ -4,7 +4,7 @@ use crate::dense::{self, Spectrum};
 use crate::scalar::{cast, clamp, negligible, snap};
 use crate::search::root;
 use crate::vector::{mapped, norm, update};
-use crate::{Prox, ProxError, guard, shrink};
+use crate::{Prox, ProxError, guard, operator, shrink};
 use num_traits::Float;
 
 /// The cone `|v[1..]| <= v[0]`. Its prox has a closed form, in O(n).
@@ -21,7 +21,7 @@ impl SecondOrderCone {
 
 impl<T: Float> Prox<T> for SecondOrderCone {
     fn prox(&self, step: T, v: &mut [T]) {
-        if !guard::admit(self, step, v) {
+        if !operator::admit(self, step, v) {
             return;
         }
         let (height, radius) = (v[0], norm(v[1..].iter().copied()));
@@ -34,7 +34,7 @@ impl<T: Float> Prox<T> for SecondOrderCone {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || negligible(norm(v[1..].iter().copied()) - v[0], v[0].abs()))
+        operator::indicate(self, v, || negligible(norm(v[1..].iter().copied()) - v[0], v[0].abs()))
     }
 
     fn check(&self, len: usize) -> Result<(), ProxError> {
@@ -46,7 +46,7 @@ impl<T: Float> Prox<T> for SecondOrderCone {
     }
 
     fn prox_within(&self, step: T, v: &mut [T], low: &[T], high: &[T]) {
-        if !guard::admit_within(self, step, v, low, high) {
+        if !operator::admit_within(self, step, v, low, high) {
             return;
         }
         // The cone's multiplier raises the height, and is the threshold that shrinks the rest.
@@ -88,7 +88,7 @@ impl PsdCone {
 
 impl<T: Float> Prox<T> for PsdCone {
     fn prox(&self, step: T, v: &mut [T]) {
-        if guard::admit(self, step, v) {
+        if operator::admit(self, step, v) {
             let a = dense::symmetric_part(&dense::matrix(v, self.order, self.order));
             let projected = Spectrum::symmetric(&a).map(|spectrum| {
                 let inside = spectrum.most_negative() == 0.0;
@@ -99,7 +99,7 @@ impl<T: Float> Prox<T> for PsdCone {
     }
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             let a = dense::matrix(v, self.order, self.order);
             let symmetric = dense::symmetric_part(&a);
             Spectrum::symmetric(&symmetric).is_ok_and(|spectrum| {

@@ -4,7 +4,7 @@ use crate::clip::prox_by_solve;
 use crate::scalar::{negligible, power_of_two};
 use crate::search::settle;
 use crate::vector::{mapped, max_abs, residual, sum, update};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// Projects onto the points within the bounds of `clip` that have `normal · v <= offset`.
@@ -64,7 +64,7 @@ impl<T: Float + Send + Sync> Prox<T> for HalfSpace<T> {
     prox_by_solve!();
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             let (excess, scale) = self.residual(v);
             negligible(excess, scale)
         })
@@ -97,7 +97,7 @@ impl<T: Float + Send + Sync> Prox<T> for Hyperplane<T> {
     prox_by_solve!();
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             let (excess, scale) = self.0.residual(v);
             negligible(excess.abs(), scale)
         })

@@ -4,7 +4,7 @@ use super::planes::project_onto;
 use crate::clip::prox_by_solve;
 use crate::scalar::{cast, clamp, negligible};
 use crate::vector::{norm, sum};
-use crate::{Prox, ProxError, guard};
+use crate::{Prox, ProxError, guard, operator};
 use num_traits::Float;
 
 /// The simplex `v >= 0`, `Σ v[i] = total`, or its part with `v <= cap`.
@@ -43,7 +43,7 @@ impl<T: Float + Send + Sync> Prox<T> for Simplex<T> {
     prox_by_solve!();
 
     fn value(&self, v: &[T]) -> T {
-        guard::indicate(self, v, || {
+        operator::indicate(self, v, || {
             v.iter().all(|&x| negligible((-x).max(x - self.cap), self.largest()))
                 && negligible((sum(v.iter().copied()) - self.total).abs(), self.total)
         })

@@ -2,8 +2,9 @@
 
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::conjugate::{self, Found};
+use crate::numerics::nudge::jitter;
 use crate::numerics::vector::max_abs;
-use crate::scaled::scale::{Scale, jitter};
+use crate::scaled::scale::Scale;
 use crate::search::start::sample_point;
 use crate::{Fault, Finding};
 use bilevel_core::Part;

@@ -4,8 +4,8 @@
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::domain::Domain;
+use crate::numerics::nudge::jitter;
 use crate::scaled::oracle::Oracle;
-use crate::scaled::scale::jitter;
 use bilevel_core::Part;
 use bilevel_core::internal::{Level, Wrt};
 

@@ -8,6 +8,7 @@
 use super::Tolerance;
 use super::yardstick::Yardstick;
 use crate::numerics::budget::Outcome;
+use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, max_abs, refill};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
@@ -15,6 +16,8 @@ use bilevel_prox::Corner;
 
 /// Secants tried for a prox term, each shifted by the last one's error.
 const SECANTS: usize = 4;
+/// The factor on their length in a second try, which stays far above rounding.
+const SHORTER: f64 = 3e-3;
 /// A scaled multiplier up to this is not large: a few rows at an angle give as much.
 const ORDINARY: f64 = 10.0;
 
@@ -65,6 +68,25 @@ fn negligible(oracle: &mut Oracle, multipliers: &[f64], sizes: &[f64], limits: T
         max_abs(pulls.iter().zip(sizes).map(|(pull, size)| pull / size)) / limits.stationarity;
     if excess > 1.0 { max_abs(&small) / excess } else { limits.radius }
 }
+
+/// Lowers `least` towards `goal`, by secants of the prox near `base` that should take `t (r + u)` to
+/// `t u`. The best one gives the `amounts` by which the groups' values rise.
+fn secants(term: &Domain, mut base: Vec<f64>, (u, r, t): (&[f64], &[f64], f64), goal: f64, (least, amounts): (&mut f64, &mut Vec<f64>)) {
+let (ny, mut a, mut b, mut miss) = (base.len(), Vec::new(), Vec::new(), Vec::new());
+for _ in 0..SECANTS {
+ a.clone_from(&base);
+ refill(&mut b, (0..ny).map(|i| base[i] - t * (r[i] + u[i])));
+ term.prox(1.0, &mut a);
+ term.prox(1.0, &mut b);
+ refill(&mut miss, (0..ny).map(|i| (a[i] - b[i]) / t - u[i]));
+ let size = max_abs(term.grouped().iter().map(|&i| miss[i]));
+ if size < *least || size.is_nan() {
+   *least = size;
+   term.rises(&a, &b, t, amounts);
+ }
+ if *least <= goal { break; }
+ add_scaled(&mut base, -t, &miss);
+}}
 
 /// The relative errors in x and in w, and which variables their player presses against a bound.
 ///
@@ -133,31 +155,19 @@ pub(super) fn measure(
         };
         amounts = oracle.y.rates(|i| (above(i), -u[i]));
     } else if !domain.is_box() {
-        let (y, grouped) = (&w[..ny], oracle.y.grouped());
-        let t =
-            duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
-        let mut base: Vec<f64> = y.iter().zip(field).map(|(y, h)| y - h).collect();
-        let (mut a, mut b, mut miss, mut least) =
-            (Vec::new(), Vec::new(), Vec::new(), f64::INFINITY);
-        for _ in 0..SECANTS {
-            a.clone_from(&base);
-            refill(&mut b, (0..ny).map(|i| base[i] - t * (r[i] + u[i])));
-            oracle.y.prox(1.0, &mut a);
-            oracle.y.prox(1.0, &mut b);
-            refill(&mut miss, (0..ny).map(|i| (a[i] - b[i]) / t - u[i]));
-            let size = max_abs(grouped.iter().map(|&i| miss[i]));
-            if size < least || size.is_nan() {
-                least = size;
-                oracle.y.rises(&a, &b, t, &mut amounts);
-            }
-            if least <= radius * radius {
-                break;
-            }
-            add_scaled(&mut base, -t, &miss);
-        }
-        grouped.iter().for_each(|&i| errors[i] = least);
-    }
-    oracle.add_weight_gradient(&amounts, along_x);
+        let grouped = oracle.y.grouped();
+let t = duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
+let base = Vec::from_iter(w[..ny].iter().zip(field).map(|(y, h)| y - h));
+let mut least = f64::INFINITY;
+// A long secant reaches a kink nearby, and a short one does not feel a curved term bend.
+for t in [t, SHORTER * t] {
+ if least > 0.1 * tolerance.stationarity {
+  secants(&oracle.y, base.clone(), (&u, r, t), radius * radius, (&mut least, &mut amounts));
+ }
+}
+grouped.iter().for_each(|&i| errors[i] = least);
+}
+oracle.add_weight_gradient(&amounts, along_x);
     let limit = |i: usize| if along_x[i] > 0.0 { oracle.x.low[i] } else { oracle.x.high[i] };
     let by_leader = (0..nx).map(|i| x[i] == limit(i) && along_x[i].abs() > radius * sizes[i]);
     let in_x = oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new());

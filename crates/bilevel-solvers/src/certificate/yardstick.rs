@@ -5,7 +5,7 @@
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::quantile;
-use crate::scaled::oracle::Function;
+use crate::scaled::function::Function;
 
 /// The relative error of a computed term, with room for long sums and for a solve.
 const ROUNDING: f64 = 100.0 * f64::EPSILON;

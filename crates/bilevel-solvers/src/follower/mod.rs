@@ -9,7 +9,8 @@ pub(crate) mod violation;
 use crate::numerics::budget::Outcome;
 use crate::numerics::convex::{Convex, Curved, Hessian};
 use crate::numerics::minimise::{Ending, Goal, Objective, Point};
-use crate::scaled::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
+use crate::scaled::function::{COLUMNS_PER_EVALUATION, Function};
+use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
 

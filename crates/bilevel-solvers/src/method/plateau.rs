@@ -6,10 +6,11 @@
 use crate::follower::{Follower, HORIZON, Response};
 use crate::numerics::budget::Outcome;
 use crate::numerics::minimise::{Goal, Minimiser, Objective};
+use crate::numerics::nudge::jitter;
 use crate::numerics::vector::{dot, max_abs, refill};
+use crate::scaled::function::Function;
 use crate::scaled::iterate::Iterate;
-use crate::scaled::oracle::{Function, Oracle};
-use crate::scaled::scale::jitter;
+use crate::scaled::oracle::Oracle;
 use bilevel_core::internal::Wrt;
 
 /// The follower's residual from which it counts as feeling a change of the weights.

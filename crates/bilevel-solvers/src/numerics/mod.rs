@@ -8,6 +8,7 @@ pub(crate) mod dense;
 pub(crate) mod domain;
 pub(crate) mod ldl;
 pub(crate) mod minimise;
+pub(crate) mod nudge;
 pub(crate) mod region;
 pub(crate) mod saddle;
 pub(crate) mod simplex;

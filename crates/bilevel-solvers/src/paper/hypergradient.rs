@@ -4,7 +4,8 @@ use super::saddle::norm;
 use super::{response, scope};
 use crate::numerics::budget::{Halt, Meter, Outcome};
 use crate::numerics::vector::{add_scaled, dot};
-use crate::scaled::oracle::{Function, Oracle};
+use crate::scaled::function::Function;
+use crate::scaled::oracle::Oracle;
 use bilevel_core::internal::{Model, Wrt};
 use bilevel_core::{Error, Problem};
 

@@ -3,7 +3,7 @@
 use super::driver::{self, Inner, Plan};
 use super::stage::{MAX_STAGES, Schedule};
 use super::subproblem::Subproblem;
-use super::{Constants, MAX_EVALUATIONS, Report, Stage, scope};
+use super::{Constants, Report, Stage, scope};
 use crate::Solution;
 use crate::scaled::settings::{Settings, settings_methods};
 use bilevel_core::internal::Ranks;
@@ -77,7 +77,7 @@ impl PenaltyMethod {
 
     fn with(schedule: Schedule) -> Self {
         Self {
-            settings: Settings::new(MAX_EVALUATIONS),
+            settings: Settings::new(scope::MAX_EVALUATIONS),
             plan: Plan { schedule, inner: Inner::Algorithm6, constants: None },
         }
     }

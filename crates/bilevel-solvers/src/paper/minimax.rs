@@ -3,7 +3,7 @@
 use super::algorithm5::{Algorithm5, Moduli};
 use super::algorithm6::Algorithm6;
 use super::saddle::Saddle;
-use super::{MAX_EVALUATIONS, scope};
+use super::scope;
 use crate::method::track::Track;
 use crate::numerics::budget::{Halt, Outcome, settle};
 use crate::scaled::iterate::Iterate;
@@ -85,7 +85,7 @@ impl MinimaxMethod {
     /// stops at a subgradient of norm `tau`.
     pub fn strongly_convex_concave(sigma_x: f64, sigma_y: f64, smoothness: f64, tau: f64) -> Self {
         let algorithm = Algorithm::Five { moduli: Moduli { sigma_x, sigma_y, smoothness }, tau };
-        Self { settings: Settings::new(MAX_EVALUATIONS), algorithm }
+        Self { settings: Settings::new(scope::MAX_EVALUATIONS), algorithm }
     }
 
     /// Algorithm 6, for an `h` that is concave in y, and whose gradient has the Lipschitz constant
@@ -93,7 +93,7 @@ impl MinimaxMethod {
     /// `epsilon_0`, which is at most `epsilon / 2`.
     pub fn nonconvex_concave(smoothness: f64, epsilon: f64, epsilon_0: f64) -> Self {
         Self {
-            settings: Settings::new(MAX_EVALUATIONS),
+            settings: Settings::new(scope::MAX_EVALUATIONS),
             algorithm: Algorithm::Six { smoothness, epsilon, epsilon_0 },
         }
     }

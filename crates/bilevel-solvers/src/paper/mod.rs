@@ -46,7 +46,3 @@ pub use minimax::{Minimax, MinimaxMethod, SaddlePoint};
 pub use report::Report;
 pub use stage::Stage;
 pub use subproblem::Subproblem;
-
-/// The default budget. A gradient of the penalty function takes three evaluations, so this buys
-/// over sixteen million.
-const MAX_EVALUATIONS: u64 = 50_000_000;

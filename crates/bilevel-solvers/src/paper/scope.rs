@@ -82,3 +82,7 @@ pub(super) fn check_tolerances(epsilon: f64, epsilon_0: f64) -> Result<(), Error
         "in (0, epsilon / 2]",
     )
 }
+
+/// The default budget. A gradient of the penalty function takes three evaluations, so this buys
+/// over sixteen million.
+pub(super) const MAX_EVALUATIONS: u64 = 50_000_000;

@@ -3,8 +3,8 @@
 use super::Search;
 use crate::method::track::{Ranked, rank};
 use crate::numerics::budget::settle;
-use crate::search::run::Run;
-use crate::search::vet::Certified;
+use crate::search::run::{Certified, Run};
+
 use crate::{Certificate, Minimum, Solution, Status};
 use bilevel_core::Error;
 

@@ -5,10 +5,9 @@
 //! moved the other way. Its own steps amplify any direction that leads down, whatever the size of
 //! the problem, and otherwise they lead back.
 
-use super::CHEAP_WORK;
 use super::context::Context;
 use super::form::{Form, is_tiny};
-use super::run::Run;
+use super::run::{CHEAP_WORK, Run};
 use super::start::{Path, Start};
 use crate::certificate;
 use crate::follower::violation::{self, Least, Moving};
@@ -16,11 +15,12 @@ use crate::follower::{Follower, Response, multipliers};
 use crate::method::plateau;
 use crate::method::track::{Leash, NEARLY_FEASIBLE, Ranked, Track};
 use crate::numerics::budget::{Halt, Meter, Outcome, settle};
+use crate::numerics::nudge::{NUDGE, inwards};
 use crate::numerics::vector::{STEEP, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::violation;
-use crate::scaled::scale::{NUDGE, Scale, inwards};
+use crate::scaled::scale::Scale;
 use crate::{Descent, Progress, Status};
 use bilevel_core::internal::Wrt;
 

@@ -21,9 +21,9 @@ use crate::scaled::iterate::Iterate;
 use crate::scaled::scale::Scale;
 use crate::search::context::Context;
 use crate::search::form::Form;
-use crate::search::run::Run;
+use crate::search::run::{CHEAP_WORK, Certified, Run};
 use crate::search::start::{Path, Start};
-use crate::search::vet::Certified;
+
 use crate::{Evaluations, Progress, Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::threads;
@@ -43,8 +43,6 @@ const SCOUTED: usize = 2;
 const BATCH: usize = 4;
 /// The work of one start from which it repays waking another thread.
 const PARALLEL_WORK: u64 = 3_000_000;
-/// The work of a run that is hardly felt, about a millisecond.
-const CHEAP_WORK: u64 = 10_000_000;
 /// A start this near to its solution, in units, was one already.
 const NEAR: f64 = 0.01;
 

@@ -1,6 +1,5 @@
 //! One start: picks a method, falls back on the other, and rescales when the point outgrows its units.
 
-use super::CHEAP_WORK;
 use super::context::Context;
 use super::form::Form;
 use super::start::{Path, Start};
@@ -13,10 +12,12 @@ use crate::numerics::budget::{Meter, Outcome, settle};
 use crate::scaled::iterate::{Duals, Iterate};
 use crate::scaled::oracle::Oracle;
 use crate::scaled::scale::Scale;
-use crate::{Evaluations, Progress, Status};
+use crate::{Certificate, Evaluations, Progress, Status};
 use bilevel_core::Error;
 use std::borrow::Cow;
 
+/// The work of a run that is hardly felt, about a millisecond.
+pub(super) const CHEAP_WORK: u64 = 10_000_000;
 /// The accuracy of the follower's answer at a start.
 const ROUGHLY: f64 = 1e-4;
 
@@ -32,6 +33,13 @@ pub(crate) struct Run {
     /// Whether the method itself has looked around its end for a way down, or has shown that
     /// there is no feasible point.
     pub explored: bool,
+}
+
+/// A run whose certificate holds, and the scale that judged it.
+pub(super) struct Certified {
+    pub run: usize,
+    pub certificate: Certificate,
+    pub scale: Scale,
 }
 
 impl Run {

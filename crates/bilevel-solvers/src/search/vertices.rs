@@ -7,9 +7,9 @@ use super::{ALLOWANCE, CHEAP_WORK, COUNTED_MINIMA, STARTS_PER_MINIMUM, Search};
 use crate::method::alternating::{Alternation, FIRM, Reached, Split};
 use crate::method::track::{Ranked, Track};
 use crate::numerics::budget::{Outcome, settle};
+use crate::numerics::nudge::{NUDGE, inwards};
 use crate::numerics::simplex::Vertex;
 use crate::scaled::oracle::Oracle;
-use crate::scaled::scale::{NUDGE, inwards};
 use crate::{Evaluations, Status};
 use bilevel_core::Error;
 

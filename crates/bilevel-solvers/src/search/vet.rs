@@ -3,11 +3,11 @@
 use super::Search;
 use super::descent::{Home, Lookout};
 use super::form::{self, Form};
+use super::run::Certified;
 use crate::method::track::Ranked;
 use crate::numerics::budget::{Outcome, settle};
-use crate::scaled::scale::Scale;
 use crate::search::start::Start;
-use crate::{Certificate, Descent, Status};
+use crate::{Descent, Status};
 use bilevel_core::Error;
 
 /// The most times that one run is taken further down.
@@ -16,13 +16,6 @@ const MAX_DESCENTS: usize = 16;
 const REFINEMENTS: usize = 3;
 /// The least factor on the tolerance for that, which leaves a little room above rounding.
 const TIGHTEST: f64 = 1e-4;
-
-/// A run whose certificate holds, and the scale that judged it.
-pub(super) struct Certified {
-    pub run: usize,
-    pub certificate: Certificate,
-    pub scale: Scale,
-}
 
 impl Search<'_> {
     /// Examines the claims of the runs from `first` on: those that would be the best, and any new

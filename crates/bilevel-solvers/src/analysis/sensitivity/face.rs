@@ -3,7 +3,7 @@
 //! An answer is a fixed point, `w = prox(w - H)`. The prox's Jacobian there is `(I + S)⁻¹` on the
 //! face, and zero across it, whatever mixture of bounds, terms and rows is behind that.
 
-use super::check_entries;
+use super::slopes::check_entries;
 use crate::numerics::budget::Outcome;
 use crate::numerics::columns::Columns;
 use crate::numerics::region::decompose;

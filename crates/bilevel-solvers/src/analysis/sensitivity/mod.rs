@@ -10,10 +10,11 @@ mod system;
 
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::columns::Columns;
+use crate::numerics::nudge::jitter;
 use crate::numerics::vector::{add_scaled, max_abs};
 use crate::scaled::iterate::Iterate;
 use crate::scaled::oracle::Oracle;
-use crate::scaled::scale::{Scale, jitter};
+use crate::scaled::scale::Scale;
 use bilevel_core::Error;
 use bilevel_core::internal::{Evaluator, Level, Model, Wrt};
 use face::Face;
@@ -181,10 +182,4 @@ impl fmt::Debug for Sensitivity {
             .field("smoothness", &self.smoothness)
             .finish_non_exhaustive()
     }
-}
-
-/// Refuses a matrix with more entries than half a gigabyte holds.
-fn check_entries(size: usize) -> Result<(), Error> {
-    let (what, limit) = ("the matrix of `sensitivity`", 1 << 25);
-    if size > limit { Err(Error::TooLarge { what, size, limit }) } else { Ok(()) }
 }

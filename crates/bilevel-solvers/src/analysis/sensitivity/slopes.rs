@@ -1,6 +1,5 @@
 //! The derivatives of the follower's conditions `(∇y L, g)`, as matrices in the user's units.
 
-use super::check_entries;
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::columns::Columns;
 use bilevel_core::Error;
@@ -73,4 +72,10 @@ pub(super) fn of(
     }
     Ok([(nx, &parts[0]), (moves.len(), &parts[1])]
         .map(|(width, part)| Columns::new(moves.len(), width, part)))
+}
+
+/// Refuses a matrix with more entries than half a gigabyte holds.
+pub(super) fn check_entries(size: usize) -> Result<(), Error> {
+    let (what, limit) = ("the matrix of `sensitivity`", 1 << 25);
+    if size > limit { Err(Error::TooLarge { what, size, limit }) } else { Ok(()) }
 }

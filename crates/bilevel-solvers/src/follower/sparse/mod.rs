@@ -6,6 +6,7 @@
 
 mod corners;
 mod path;
+mod plan;
 mod start;
 mod step;
 mod system;
@@ -13,12 +14,11 @@ mod units;
 
 use super::{FENCE, HORIZON, Response};
 use crate::numerics::budget::{Meter, Outcome};
-use crate::numerics::saddle::{Blocks, Layout};
 use crate::numerics::vector::{dot, max_abs};
 use crate::scaled::scale::Scale;
-use bilevel_core::internal::{Degree, Model, Sparse};
+use bilevel_core::internal::Model;
 use corners::Kink;
-use std::sync::Arc;
+pub(crate) use plan::Plan;
 pub(crate) use system::{State, System};
 use units::Units;
 
@@ -31,38 +31,6 @@ const PATIENCE: usize = 4;
 const ITERATIONS: usize = 200;
 /// The distance, in lengths, within which multipliers must rule out a feasible point.
 const RULED_OUT: f64 = 1e8;
-
-/// What every solve of one follower shares.
-#[derive(Clone)]
-pub(crate) struct Plan {
-    pub layout: Arc<Layout>,
-    /// Whether the objective is quadratic and the rows are linear, so that `H` is affine.
-    pub affine: bool,
-    /// Whether that holds at each x.
-    pub affine_in_w: bool,
-    /// Which rows may not be linear.
-    pub curved: Vec<bool>,
-    /// Which entries of x may change the follower's answer.
-    pub seen: Vec<bool>,
-}
-
-impl Plan {
-    /// For a follower with these derivatives and degrees, unless its factor would be too large.
-    pub fn new(model: &Model, sparse: &Sparse, degrees: &[Degree]) -> Option<Self> {
-        let mut blocks = Blocks::default();
-        system::arrange(model, sparse, &mut blocks);
-        let curved: Vec<bool> =
-            degrees[1..].iter().map(|&degree| degree != Degree::Linear).collect();
-        let affine = degrees[0] <= Degree::Quadratic && !curved.contains(&true);
-        let mut seen = vec![false; model.nx];
-        let columns =
-            [&sparse.rows, &sparse.ties, &sparse.half].into_iter().flatten().map(|entry| entry.1);
-        for k in columns.chain(sparse.half.iter().map(|entry| entry.0)) {
-            seen.get_mut(k as usize).into_iter().for_each(|seen| *seen = true);
-        }
-        Some(Self { layout: Layout::new(&blocks)?, affine, affine_in_w: affine, curved, seen })
-    }
-}
 
 pub(crate) struct Interior<'a> {
     pub system: System<'a>,

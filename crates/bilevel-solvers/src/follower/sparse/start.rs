@@ -5,7 +5,7 @@ use super::{Interior, State};
 use crate::numerics::budget::Outcome;
 use crate::numerics::saddle::Blocks;
 use crate::numerics::vector::{max_abs, median, refill};
-use crate::scaled::scale::WIDE;
+use crate::scaled::measure::WIDE;
 
 /// The damping of the projection onto the rows, which may be dependent.
 const DAMPING: f64 = 1e-8;

@@ -5,12 +5,12 @@
 //! that is a multiplier, and for a multiplier's bound at zero it is the row's slack. The slopes of
 //! any corners come last in `w`.
 
-use super::Plan;
 use super::corners::Corners;
+use super::plan::{Plan, arrange};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::saddle::{Blocks, Layout, Saddle};
 use crate::numerics::vector::{max_abs, refill};
-use bilevel_core::internal::{Entry, Evaluator, Level, Model, Sparse, Wrt};
+use bilevel_core::internal::{Evaluator, Level, Model, Sparse, Wrt};
 use std::sync::Arc;
 
 /// What reading one entry of the derivatives costs, in multiply-adds.
@@ -40,26 +40,6 @@ impl State {
         let fall = |v: &[f64], dv: &[f64]| max_abs(v.iter().zip(dv).map(|(v, dv)| dv.min(0.0) / v));
         fall(&self.p, &step.p).max(fall(&self.q, &step.q)).recip()
     }
-}
-
-/// The derivatives by y and the links, as the blocks of a saddle system. A link's row follows the
-/// constraints, and has -1 on the link itself.
-pub(super) fn arrange(model: &Model, sparse: &Sparse, blocks: &mut Blocks) {
-    let (nx, ny, m) = (model.nx as u32, model.ny as u32, model.lower.count() as u32);
-    (blocks.columns, blocks.rows) = (model.ny + sparse.links, m as usize + sparse.links);
-    blocks.half.clear();
-    let in_y = sparse.half.iter().filter(|&&(i, j, _)| i.min(j) >= nx);
-    blocks.half.extend(in_y.map(|&(i, j, v)| (i - nx, j - nx, v)));
-    blocks.settled = sparse.settled;
-    if blocks.settled {
-        return;
-    }
-    blocks.jacobian.clear();
-    for (entries, first) in [(&sparse.rows, 0), (&sparse.ties, m)] {
-        let by_y = entries.iter().filter(|entry| entry.1 >= nx);
-        blocks.jacobian.extend(by_y.map(|&(i, j, v)| -> Entry { (first + i, j - nx, v) }));
-    }
-    blocks.jacobian.extend((0..sparse.links as u32).map(|k| (m + k, ny + k, -1.0)));
 }
 
 pub(crate) struct System<'a> {

@@ -6,7 +6,7 @@
 use super::system::System;
 use crate::numerics::columns::Columns;
 use crate::numerics::vector::{median, quantile, refill};
-use crate::scaled::scale::WIDE;
+use crate::scaled::measure::WIDE;
 
 #[derive(Clone, Default)]
 pub(crate) struct Units {

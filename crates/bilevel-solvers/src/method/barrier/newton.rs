@@ -9,9 +9,9 @@ use crate::follower::sparse::Plan;
 use crate::numerics::budget::Outcome;
 use crate::numerics::domain::Domain;
 use crate::numerics::minimise::{Ending, Goal};
+use crate::numerics::nudge::{NUDGE, jitter};
 use crate::numerics::region::{Quadratic, lowest_part};
 use crate::numerics::vector::{dot, max_abs};
-use crate::scaled::scale::{NUDGE, jitter};
 use bilevel_core::internal::Model;
 
 /// The first radius, in scaled units, and the factor by which it follows the model's success.

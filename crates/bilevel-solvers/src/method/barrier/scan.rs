@@ -8,7 +8,7 @@ use super::smooth::Smooth;
 use crate::numerics::budget::Outcome;
 use crate::numerics::domain::Domain;
 use crate::numerics::vector::refill;
-use crate::scaled::scale::WIDE;
+use crate::scaled::measure::WIDE;
 
 /// The most entries whose diagonal says much about their box.
 pub(super) const MAX_VARIABLES: usize = 3;

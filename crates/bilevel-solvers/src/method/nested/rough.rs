@@ -12,9 +12,9 @@ use crate::numerics::convex::Hessian;
 use crate::numerics::convex::newton::Until;
 use crate::numerics::vector::{add_scaled, clip, max_abs, refill};
 use crate::scaled::iterate::Iterate;
+use crate::scaled::measure::WIDE;
 use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::Augmented;
-use crate::scaled::scale::WIDE;
 use bilevel_core::internal::Wrt;
 
 /// With fewer leader variables, a quasi-Newton method learns their scales in a few steps.

@@ -18,8 +18,9 @@ use crate::numerics::budget::Outcome;
 use crate::numerics::convex::{Curved, Hessian};
 use crate::numerics::minimise::{Ending, Goal, Objective, Point};
 use crate::numerics::vector::{add_scaled, distance, dot, max_abs, refill};
+use crate::scaled::function::{COLUMNS_PER_EVALUATION, Function};
 use crate::scaled::iterate::Iterate;
-use crate::scaled::oracle::{COLUMNS_PER_EVALUATION, Function, Oracle};
+use crate::scaled::oracle::Oracle;
 use crate::scaled::rows::{Augmented, violation};
 use bilevel_core::internal::Wrt;
 

@@ -2,7 +2,7 @@
 //!
 //! It falls into blocks by itself, as one for each fold of a cross-validation.
 
-use super::Hessian;
+use super::curved::Hessian;
 use super::pivot::Block;
 use crate::numerics::budget::Outcome;
 

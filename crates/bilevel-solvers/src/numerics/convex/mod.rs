@@ -7,6 +7,7 @@
 //!
 //! The general minimiser takes all else, and takes over for good once these fail.
 
+mod curved;
 mod factor;
 mod gram;
 pub(crate) mod newton;
@@ -15,7 +16,9 @@ mod working;
 
 use super::budget::{Meter, Outcome};
 use super::domain::Domain;
-use super::minimise::{Ending, Goal, Minimiser, Objective};
+use super::minimise::{Ending, Goal, Minimiser};
+use curved::ROUNDING;
+pub(crate) use curved::{Curved, Hessian};
 use newton::Newton;
 use working::Working;
 
@@ -23,30 +26,6 @@ use working::Working;
 const WIDE: usize = 50;
 /// Those from which a dense factor costs more than conjugate gradients usually do.
 const LARGE: usize = 500;
-/// A scaled residual below this may be all rounding.
-const ROUNDING: f64 = 1e-11;
-
-/// An objective's second derivatives at the point that it last evaluated.
-pub(crate) trait Hessian {
-    /// The work of a gradient's matrix products, or `None` without exact second derivatives.
-    fn product_work(&self) -> Option<usize>;
-
-    /// Asks only for these sorted entries of all derivatives from now on, or else for all.
-    fn focus(&mut self, entries: Option<&[usize]>);
-
-    fn multiply(&mut self, direction: &[f64]) -> Outcome<&[f64]>;
-
-    /// An estimate of the diagonal.
-    fn diagonal(&mut self, diagonal: &mut Vec<f64>) -> Outcome<()>;
-
-    /// Writes these `rows` of the columns for `variables`.
-    fn block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) -> Outcome<()>;
-}
-
-pub(crate) trait Curved: Objective {
-    fn hessian(&mut self) -> &mut dyn Hessian;
-}
-
 pub(crate) struct Convex {
     pub general: Minimiser,
     pub newton: Newton,
@@ -120,9 +99,4 @@ impl Convex {
         self.residual = self.general.residual;
         ending
     }
-}
-
-/// What rounding may add to a scaled `value`.
-fn noise(value: f64) -> f64 {
-    1e-13 * (1.0 + value.abs())
 }

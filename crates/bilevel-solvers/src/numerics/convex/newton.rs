@@ -1,6 +1,6 @@
 //! Newton's method without a factor: conjugate gradients, preconditioned by the diagonal.
 
-use super::{Curved, Hessian, ROUNDING, noise};
+use super::curved::{Curved, Hessian, ROUNDING, noise};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::minimise::Goal;
 use crate::numerics::minimise::lbfgs::Lbfgs;

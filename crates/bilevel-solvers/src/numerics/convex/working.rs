@@ -3,8 +3,8 @@
 //! Matrix products skip the other columns. One whole gradient then shows who else wants in. The set
 //! stays for the next call, which is usually at nearby weights.
 
+use super::curved::{Curved, ROUNDING, noise};
 use super::gram::Gram;
-use super::{Curved, ROUNDING, noise};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::domain::Domain;
 use crate::numerics::minimise::{Goal, Minimiser};

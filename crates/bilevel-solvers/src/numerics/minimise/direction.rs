@@ -1,6 +1,6 @@
 //! Which variables move, and where to.
 
-use super::face::Site;
+use super::restriction::Site;
 use super::{Minimiser, Objective, Point};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::domain::Domain;

@@ -4,14 +4,13 @@
 //! new face or new stiffnesses cost a factorisation and few evaluations. Columns are bought only
 //! once the search has spent as much as they cost, which bounds the waste when they do not help.
 
-use super::restriction::Restriction;
-use super::{Objective, Point};
+use super::Objective;
+use super::restriction::{Restriction, Site, square};
 use crate::numerics::budget::{Meter, Outcome};
 use crate::numerics::dense;
-use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, distance, dot, max_abs, refill};
 use bilevel_core::internal::threads;
-use faer::{MatMut, MatRef};
+use faer::MatRef;
 
 /// The most numbers in the cache of columns: 160 MB.
 const MAX_CACHE: usize = 20_000_000;
@@ -56,23 +55,6 @@ pub(super) struct Face {
     matrix: Vec<f64>,
     restriction: Restriction,
     buffers: [Vec<f64>; 2],
-}
-
-/// What a factorisation depends on, besides the objective.
-pub(super) struct Site<'s> {
-    pub point: &'s Point,
-    pub free: &'s [usize],
-    pub domain: &'s Domain<'s>,
-    /// The step of the prox that defines the face.
-    pub step: f64,
-    pub damping: f64,
-    /// The work of one evaluation.
-    pub cost: usize,
-}
-
-pub(super) fn square(data: &mut Vec<f64>, n: usize) -> MatMut<'_, f64> {
-    data.resize(n * n, 0.0);
-    MatMut::from_column_major_slice_mut(data, n, n)
 }
 
 impl Face {

@@ -6,10 +6,10 @@
 //! `P H P + (P - P² + Q) / γ`.
 
 use super::Point;
-use super::face::{Site, square};
+use crate::numerics::domain::Domain;
 use crate::numerics::vector::{add_scaled, distance, refill};
 use bilevel_core::internal::dense::add_product;
-use faer::MatRef;
+use faer::{MatMut, MatRef};
 
 /// The step for differences of a prox, which is exact to rounding.
 const PROX_STEP: f64 = 1e-7;
@@ -17,6 +17,23 @@ const PROX_STEP: f64 = 1e-7;
 const NOISE: f64 = 1e-6;
 /// `Q` is `I - P` squared this often, which leaves only eigenvalues that are 1.
 const SQUARINGS: usize = 6;
+
+/// What a factorisation depends on, besides the objective.
+pub(super) struct Site<'s> {
+    pub point: &'s Point,
+    pub free: &'s [usize],
+    pub domain: &'s Domain<'s>,
+    /// The step of the prox that defines the face.
+    pub step: f64,
+    pub damping: f64,
+    /// The work of one evaluation.
+    pub cost: usize,
+}
+
+pub(super) fn square(data: &mut Vec<f64>, n: usize) -> MatMut<'_, f64> {
+    data.resize(n * n, 0.0);
+    MatMut::from_column_major_slice_mut(data, n, n)
+}
 
 #[derive(Default)]
 pub(super) struct Restriction {

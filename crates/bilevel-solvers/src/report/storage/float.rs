@@ -4,10 +4,13 @@
 //! encodings drop a NaN's bits: the shortest decimal that reads back exactly, or `NaN:` and the
 //! bits in hexadecimal. Format 1 did that in text only, and elsewhere wrote the bits as an integer.
 
-use super::DESCRIBED;
 use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
+
+pub(super) const VERSION: u32 = 2;
+/// The layout of data that says what it holds. Binary data may not, so its layout is its format.
+pub(super) const DESCRIBED: u32 = 0;
 
 /// A float as it was found.
 #[derive(Clone, Copy)]

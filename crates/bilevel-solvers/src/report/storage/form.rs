@@ -1,7 +1,6 @@
 //! The stored fields of each type, in their order.
 
-use super::VERSION;
-use super::float::{Float, Integers};
+use super::float::{Float, Integers, VERSION};
 use crate::{Certificate, Descent, Evaluations, Minimum, Progress, Solution, Status, Violation};
 use bilevel_core::Part;
 use serde::de::{DeserializeOwned, value};

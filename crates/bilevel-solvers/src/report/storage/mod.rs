@@ -7,15 +7,11 @@ mod float;
 mod form;
 
 use crate::Solution;
-use float::Integers;
+use float::{DESCRIBED, Integers, VERSION};
 use form::{Source, Store, StoredSolution};
 use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
-
-const VERSION: u32 = 2;
-/// The layout of data that says what it holds. Binary data may not, so its layout is its format.
-const DESCRIBED: u32 = 0;
 
 #[derive(Serialize)]
 struct Versioned {

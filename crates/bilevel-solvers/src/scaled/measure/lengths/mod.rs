@@ -7,8 +7,8 @@
 mod votes;
 
 use super::equations::Equations;
-use super::inwards;
 use crate::numerics::budget::Outcome;
+use crate::numerics::nudge::inwards;
 use crate::numerics::vector::{max_abs, median, quantile};
 use crate::scaled::oracle::Oracle;
 use bilevel_core::internal::Model;

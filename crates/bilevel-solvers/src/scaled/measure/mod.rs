@@ -1,13 +1,13 @@
-//! Units in which variables, slopes and constraints are all near 1.
+//! Finding a [`Scale`] from the functions around a point.
 
 mod equations;
 mod factors;
 mod lengths;
 
 use crate::numerics::budget::{Meter, Outcome, settle};
-use crate::numerics::vector::{clip, max_abs};
-use crate::scaled::iterate::Iterate;
+use crate::numerics::vector::max_abs;
 use crate::scaled::oracle::Oracle;
+use crate::scaled::scale::Scale;
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Wrt};
 use lengths::Lengths;
@@ -18,40 +18,10 @@ const ROOM: f64 = 4.0;
 /// The least unit at an answer, as a share of that at the start. Where all terms vanish, as at the
 /// bottom of a square, the answer has no length of its own.
 const LEAST: f64 = 1e-3;
-/// How far from a point a way down is sought, in units.
-pub(crate) const NUDGE: f64 = 0.02;
 /// Just enough to keep `sqrt` and `ln` finite on their bound.
 const MARGIN: f64 = 1e-14;
 
-#[derive(Clone, Debug)]
-pub(crate) struct Scale {
-    /// A variable is its unit times the scaled variable. Units are powers of two, so that bounds
-    /// and kinks map exactly.
-    pub units: Vec<f64>,
-    /// What each level's objective and constraints are multiplied by.
-    pub upper: Vec<f64>,
-    pub lower: Vec<f64>,
-    pub weights: Vec<f64>,
-    /// The size of each level's scaled slope in each variable, at the point or nearby.
-    pub slopes: [Vec<f32>; 2],
-    /// How far inside the bounds methods stay, because some function is singular on them.
-    pub margin: f64,
-}
-
 impl Scale {
-    /// The user's own units.
-    pub fn identity(model: &Model) -> Self {
-        let ones = |count| vec![1.0; count];
-        Self {
-            units: ones(model.nx + model.ny),
-            upper: ones(1 + model.upper.count()),
-            lower: ones(1 + model.lower.count()),
-            weights: ones(if model.is_weighted() { model.y.groups().len() } else { 0 }),
-            slopes: Default::default(),
-            margin: 0.0,
-        }
-    }
-
     /// The scale around `point`, from the functions there and nearby.
     pub fn at(model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
         let identity = Self::identity(model);
@@ -66,11 +36,6 @@ impl Scale {
     pub fn or_identity(model: &Model, meter: &Meter) -> Result<Self, Error> {
         let scale = settle(Self::at(model, &model.start, meter))?;
         Ok(scale.unwrap_or_else(|_| Self::identity(model)))
-    }
-
-    /// Whether this is more than the stand-in for a set-up that was cut short.
-    pub fn is_measured(&self) -> bool {
-        !self.slopes[0].is_empty()
     }
 
     /// These units, widened to cover the way from the start to `point`.
@@ -157,35 +122,6 @@ impl Scale {
             .iter_mut()
             .for_each(|unit| *unit = unit.log2().round().clamp(-300.0, 300.0).exp2());
     }
-
-    /// The units of the follower's multipliers, given the factors on its functions.
-    pub fn price_units(lower: &[f64]) -> impl Iterator<Item = f64> {
-        lower[1..].iter().map(|row| row / lower[0])
-    }
-
-    /// An iterate in the user's units, in these.
-    pub fn scaled(&self, iterate: &Iterate) -> Iterate {
-        let mut scaled = iterate.clone();
-        self.convert(&mut scaled, |value, unit| value / unit);
-        scaled
-    }
-
-    pub fn to_user(&self, iterate: &mut Iterate) {
-        self.convert(iterate, |value, unit| value * unit);
-    }
-
-    fn convert(&self, iterate: &mut Iterate, apply: impl Fn(f64, f64) -> f64) {
-        let each = |values: &mut [f64], units: &mut dyn Iterator<Item = f64>| {
-            values.iter_mut().zip(units).for_each(|(value, unit)| *value = apply(*value, unit));
-        };
-        let (upper, lower) = (self.upper[0], self.lower[0]);
-        let w_units = || self.units.iter().copied().chain(Self::price_units(&self.lower));
-        let nx = iterate.v.len() - iterate.duals.adjoint.len();
-        each(&mut iterate.v, &mut w_units());
-        each(&mut iterate.duals.adjoint, &mut w_units().skip(nx).map(|unit| unit * lower / upper));
-        each(&mut iterate.duals.constraints, &mut self.upper[1..].iter().map(|row| row / upper));
-        iterate.duals.penalty = apply(iterate.duals.penalty, lower / upper);
-    }
 }
 
 /// `point` without the tiny entries that a method leaves in place of zeros, which would pass for
@@ -220,28 +156,4 @@ fn margin(oracle: &mut Oracle, point: &[f64], units: &[f64]) -> Outcome<f64> {
         }
     }
     Ok(0.0)
-}
-
-/// `point` with each entry moved by about its `step`, with a seeded sign, and to the other side if
-/// it is on a bound. It stays short of its `limits`, where functions may be singular.
-pub(crate) fn inwards(
-    point: &[f64],
-    seed: u64,
-    limits: impl Fn(usize) -> (f64, f64),
-    step: impl Fn(usize) -> f64,
-) -> Vec<f64> {
-    let mut random = fastrand::Rng::with_seed(1 + seed);
-    let moved = |(i, &v): (usize, &f64)| {
-        let (by, (low, high)) = (jitter(&mut random) * step(i), limits(i));
-        let [ahead, back] = [by, -by].map(|by| clip(by, 0.5 * (low - v), 0.5 * (high - v)));
-        v + if ahead.abs() < 0.5 * back.abs() { back } else { ahead }
-    };
-    point.iter().enumerate().map(moved).collect()
-}
-
-/// A weight of random sign and of mean square 1. Unequal sizes keep two entries from cancelling.
-pub(crate) fn jitter(random: &mut fastrand::Rng) -> f64 {
-    let bits = random.u32(..);
-    (0.7 + 0.57 * f64::from(bits >> 1) / f64::from(u32::MAX >> 1))
-        * if bits & 1 == 0 { 1.0 } else { -1.0 }
 }

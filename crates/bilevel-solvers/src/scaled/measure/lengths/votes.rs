@@ -3,7 +3,8 @@
 use super::{Equations, Lengths, PASSES, SIMILAR, WIDE, equations, half};
 use crate::numerics::budget::Outcome;
 use crate::numerics::vector::{median, refill};
-use crate::scaled::oracle::{COSTLY, Oracle};
+use crate::scaled::function::COSTLY;
+use crate::scaled::oracle::Oracle;
 
 /// The equations for each variable up to which [`WIDE`] holds.
 const CROWD: f64 = 100.0;

@@ -3,7 +3,7 @@
 
 use crate::numerics::budget::Outcome;
 use crate::numerics::convex::Hessian;
-use crate::scaled::oracle::{Function, Terms};
+use crate::scaled::function::{Function, Terms};
 use bilevel_core::internal::Wrt;
 
 /// One level's equations at a point: the objective's slope in each variable, then the constraints.

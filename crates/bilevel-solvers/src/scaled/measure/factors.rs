@@ -2,10 +2,12 @@
 //!
 //! Values would count an added constant, and a gradient alone vanishes at a minimum.
 
-use super::{Scale, inwards};
 use crate::numerics::budget::Outcome;
+use crate::numerics::nudge::inwards;
 use crate::numerics::vector::{STEEP, typical};
-use crate::scaled::oracle::{Function, Oracle};
+use crate::scaled::function::Function;
+use crate::scaled::oracle::Oracle;
+use crate::scaled::scale::Scale;
 use bilevel_core::internal::Wrt;
 
 /// How far the second point lies, in units. It tells the size of what is flat at the first.

@@ -1,0 +1,33 @@
+//! What these methods ask of an objective.
+
+use crate::numerics::budget::Outcome;
+use crate::numerics::minimise::Objective;
+
+/// A scaled residual below this may be all rounding.
+pub(super) const ROUNDING: f64 = 1e-11;
+
+/// An objective's second derivatives at the point that it last evaluated.
+pub(crate) trait Hessian {
+    /// The work of a gradient's matrix products, or `None` without exact second derivatives.
+    fn product_work(&self) -> Option<usize>;
+
+    /// Asks only for these sorted entries of all derivatives from now on, or else for all.
+    fn focus(&mut self, entries: Option<&[usize]>);
+
+    fn multiply(&mut self, direction: &[f64]) -> Outcome<&[f64]>;
+
+    /// An estimate of the diagonal.
+    fn diagonal(&mut self, diagonal: &mut Vec<f64>) -> Outcome<()>;
+
+    /// Writes these `rows` of the columns for `variables`.
+    fn block(&mut self, variables: &[usize], rows: &[usize], out: &mut [f64]) -> Outcome<()>;
+}
+
+pub(crate) trait Curved: Objective {
+    fn hessian(&mut self) -> &mut dyn Hessian;
+}
+
+/// What rounding may add to a scaled `value`.
+pub(super) fn noise(value: f64) -> f64 {
+    1e-13 * (1.0 + value.abs())
+}

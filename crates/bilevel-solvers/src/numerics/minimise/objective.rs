@@ -1,0 +1,48 @@
+//! What the minimiser asks of a function.
+
+use crate::numerics::budget::Outcome;
+
+pub(crate) trait Objective {
+    /// The value at `v`, with its gradient. NaN marks a point to back away from.
+    fn evaluate(&mut self, v: &[f64], gradient: &mut [f64]) -> Outcome<f64>;
+
+    /// If the Hessian at the last point is known as `W + Jᵀ diag(stiffness) J`, those stiffnesses.
+    fn stiffness(&self) -> Option<&[f64]> {
+        None
+    }
+
+    /// For each of `variables`, its column of `W` followed by that of `J`, at the last point.
+    fn columns(
+        &mut self,
+        _point: &Point,
+        _variables: &[usize],
+        _columns: &mut [f64],
+    ) -> Outcome<()> {
+        Ok(())
+    }
+
+    /// How many of those columns cost as much as one evaluation.
+    fn columns_per_evaluation(&self) -> usize {
+        1
+    }
+
+    /// The error of the last value, beyond its own rounding.
+    fn noise(&self) -> f64 {
+        0.0
+    }
+
+    /// By how much that value may exceed a nearby one although the slopes say that it is lower.
+    fn doubt(&self) -> f64 {
+        0.0
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Point {
+    pub v: Vec<f64>,
+    pub gradient: Vec<f64>,
+    /// The objective plus the domain's terms.
+    pub value: f64,
+    /// What rounding may have added to `value`.
+    pub(super) noise: f64,
+}
