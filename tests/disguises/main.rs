@@ -74,6 +74,8 @@ fn rare_ways_down_are_found() {
     for seed in [314856, 409872, 413661, 418437, 408294] {
         assert_eq!(verdict(seed), Verdict::Right);
     }
+    // A wedge along a row that is nearly parallel to a bound.
+    assert_eq!(verdict(3012210), Verdict::Right);
     // A flat hill beside a steep cost.
     assert_ne!(verdict(109229), Verdict::Wrong);
 }

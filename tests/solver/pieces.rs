@@ -42,3 +42,14 @@ fn a_start_needs_no_y() {
     let wrong = Solver::new().start_x([0.0; 2]).solve(&two_vertices());
     assert!(matches!(wrong, Err(Error::Length { what: "the given x", .. })));
 }
+
+#[test]
+fn a_residual_with_too_few_targets_is_an_error() {
+    let a = Matrix::from_fn(2, 1, |_, _| 1.0);
+    let problem =
+        two_vertices().add_lower_constraints(|_, y| bilevel::generic::residual(&a, y, &[9.0]));
+    assert!(matches!(
+        Solver::new().solve(&problem),
+        Err(Error::Shape { operation: "residual", .. })
+    ));
+}

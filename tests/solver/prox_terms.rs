@@ -180,7 +180,10 @@ fn a_solution_holds_the_followers_objective_with_its_weighted_term() {
 fn a_curved_term_under_a_strong_pull_is_certified() {
     for radius in [0.01, 0.1, 1.0] {
         let problem = Problem::new(1, 2)
-            .upper(|x, y| 4.0 * (radius * x[0] - 3.0 * radius).powi(2) - 50.0 * (y[0] + y[1]) + radius * (x[0] - 3.0))
+            .upper(|x, y| {
+                4.0 * (radius * x[0] - 3.0 * radius).powi(2) - 50.0 * (y[0] + y[1])
+                    + radius * (x[0] - 3.0)
+            })
             .lower(|x, y| miss(y, &[x[0], 3.0.into()]))
             .y_prox(L2Ball::new(radius).unwrap());
         // On the rim, y₀ + y₁ changes with x at the radius times `along`.

@@ -71,22 +71,31 @@ fn negligible(oracle: &mut Oracle, multipliers: &[f64], sizes: &[f64], limits: T
 
 /// Lowers `least` towards `goal`, by secants of the prox near `base` that should take `t (r + u)` to
 /// `t u`. The best one gives the `amounts` by which the groups' values rise.
-fn secants(term: &Domain, mut base: Vec<f64>, (u, r, t): (&[f64], &[f64], f64), goal: f64, (least, amounts): (&mut f64, &mut Vec<f64>)) {
-let (ny, mut a, mut b, mut miss) = (base.len(), Vec::new(), Vec::new(), Vec::new());
-for _ in 0..SECANTS {
- a.clone_from(&base);
- refill(&mut b, (0..ny).map(|i| base[i] - t * (r[i] + u[i])));
- term.prox(1.0, &mut a);
- term.prox(1.0, &mut b);
- refill(&mut miss, (0..ny).map(|i| (a[i] - b[i]) / t - u[i]));
- let size = max_abs(term.grouped().iter().map(|&i| miss[i]));
- if size < *least || size.is_nan() {
-   *least = size;
-   term.rises(&a, &b, t, amounts);
- }
- if *least <= goal { break; }
- add_scaled(&mut base, -t, &miss);
-}}
+fn secants(
+    term: &Domain,
+    mut base: Vec<f64>,
+    (u, r, t): (&[f64], &[f64], f64),
+    goal: f64,
+    (least, amounts): (&mut f64, &mut Vec<f64>),
+) {
+    let (ny, mut a, mut b, mut miss) = (base.len(), Vec::new(), Vec::new(), Vec::new());
+    for _ in 0..SECANTS {
+        a.clone_from(&base);
+        refill(&mut b, (0..ny).map(|i| base[i] - t * (r[i] + u[i])));
+        term.prox(1.0, &mut a);
+        term.prox(1.0, &mut b);
+        refill(&mut miss, (0..ny).map(|i| (a[i] - b[i]) / t - u[i]));
+        let size = max_abs(term.grouped().iter().map(|&i| miss[i]));
+        if size < *least || size.is_nan() {
+            *least = size;
+            term.rises(&a, &b, t, amounts);
+        }
+        if *least <= goal {
+            break;
+        }
+        add_scaled(&mut base, -t, &miss);
+    }
+}
 
 /// The relative errors in x and in w, and which variables their player presses against a bound.
 ///
@@ -156,18 +165,25 @@ pub(super) fn measure(
         amounts = oracle.y.rates(|i| (above(i), -u[i]));
     } else if !domain.is_box() {
         let grouped = oracle.y.grouped();
-let t = duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
-let base = Vec::from_iter(w[..ny].iter().zip(field).map(|(y, h)| y - h));
-let mut least = f64::INFINITY;
-// A long secant reaches a kink nearby, and a short one does not feel a curved term bend.
-for t in [t, SHORTER * t] {
- if least > 0.1 * tolerance.stationarity {
-  secants(&oracle.y, base.clone(), (&u, r, t), radius * radius, (&mut least, &mut amounts));
- }
-}
-grouped.iter().for_each(|&i| errors[i] = least);
-}
-oracle.add_weight_gradient(&amounts, along_x);
+        let t =
+            duals.penalty.recip().min(radius / max_abs(grouped.iter().map(|&i| u[i])).max(radius));
+        let base = Vec::from_iter(w[..ny].iter().zip(field).map(|(y, h)| y - h));
+        let mut least = f64::INFINITY;
+        // A long secant reaches a kink nearby, and a short one does not feel a curved term bend.
+        for t in [t, SHORTER * t] {
+            if least > 0.1 * tolerance.stationarity {
+                secants(
+                    &oracle.y,
+                    base.clone(),
+                    (&u, r, t),
+                    radius * radius,
+                    (&mut least, &mut amounts),
+                );
+            }
+        }
+        grouped.iter().for_each(|&i| errors[i] = least);
+    }
+    oracle.add_weight_gradient(&amounts, along_x);
     let limit = |i: usize| if along_x[i] > 0.0 { oracle.x.low[i] } else { oracle.x.high[i] };
     let by_leader = (0..nx).map(|i| x[i] == limit(i) && along_x[i].abs() > radius * sizes[i]);
     let in_x = oracle.x.relative_residual(x, along_x, &sizes[..nx], &mut Vec::new());

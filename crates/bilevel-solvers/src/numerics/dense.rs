@@ -32,6 +32,7 @@ pub(crate) fn add_lower(target: MatMut<f64>, factor: f64, left: MatRef<f64>, rig
 }
 
 /// Replaces the lower triangle by its Cholesky factor, and says whether it was positive definite.
+/// The upper one is scratch space.
 pub(crate) fn cholesky(mut matrix: MatMut<f64>) -> bool {
     let needed = cholesky_in_place_scratch::<f64>(TILE, Par::Seq, Default::default());
     let mut memory = MemBuffer::new(needed);
@@ -67,11 +68,12 @@ mod tests {
                     let mut factor = Mat::zeros(n, n);
                     add_lower(factor.as_mut(), 1.0, root.as_ref(), root.as_ref());
                     assert!(cholesky(factor.as_mut()));
-                    factor
+                    Mat::from_fn(n, n, |i, j| if i < j { 0.0 } else { factor[(i, j)] })
                 })
             });
             let right = (&root * root.transpose()).llt(Side::Lower).unwrap();
-            assert!(alone == shared && (alone - right.L()).norm_max() < 1e-9);
+            assert!(alone == shared);
+            assert!((alone - right.L()).norm_max() < 1e-9);
         }
         let last_is_negative = |i, j| f64::from(i == j) * (TILE as f64 + 0.5 - i as f64);
         assert!(!cholesky(Mat::from_fn(TILE + 2, TILE + 2, last_is_negative).as_mut()));

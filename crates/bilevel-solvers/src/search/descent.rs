@@ -30,15 +30,10 @@ const WORK: u64 = 5 * CHEAP_WORK;
 const EVALUATIONS: u64 = 400;
 /// A restart that comes this near to the point, in units, has led back.
 const HOME: f64 = 0.25 * NUDGE;
-/// One that gets further than any nudge is on its way down, and may go on.
-const AWAY: f64 = 1.5 * NUDGE;
 /// How far values are compared along a flat direction, while they do not rise. A square shows at
 /// the first, a fourth power at the second, and what a large constant or a short unit hides at
 /// the others.
 const REACHES: [f64; 8] = [0.1, 0.5, 3.0, 20.0, 150.0, 1e3, 2e4, 4e5];
-/// A scaled slope of the leader's own that no reaction of the follower makes up for. Stepping
-/// against it would drown all else.
-const WALL: f64 = STEEP;
 /// The penalties that are tried in turn from a point that seems lower.
 const FIRMER: [f64; 2] = [1e3, 1e6];
 
@@ -81,7 +76,7 @@ impl Lookout<'_> {
         let pressed = if self.context.shape.plain && !cheap {
             certificate::residuals(oracle, &scaled, self.context.tolerance)?.pressed
         } else {
-            walls(oracle, &scaled)?
+            vec![false; point.len()]
         };
         // A large follower who is solved for at each x would only have to undo a dense y.
         let sparse = matches!(self.context.form, Form::Nested) && !is_tiny(model);
@@ -99,7 +94,7 @@ impl Lookout<'_> {
                     |i| if stays(i) { 0.0 } else { side * scale.units[i] },
                 )
             });
-        let edge = plateau::edge(oracle, &scale.scaled(&home.iterate), NUDGE)?;
+        let edge = plateau::edge(oracle, &scaled, NUDGE)?;
         let mut descent = Descent::NoneFound;
         let beside = nudged.map(|point| (point, cost.1 <= WORK));
         for (point, careful) in edge.map(|point| (point, true)).into_iter().chain(beside) {
@@ -112,12 +107,18 @@ impl Lookout<'_> {
         if let found @ (Descent::Found, _) = self.leave_bounds(oracle)? {
             return Ok(found);
         }
-        let mut other = scale.scaled(&home.iterate);
-        for multipliers in multipliers::releasing(oracle, &other)? {
-            other.v[point.len()..].copy_from_slice(&multipliers);
-            let mut from = other.clone();
+        for multipliers in multipliers::releasing(oracle, &scaled)? {
+            let mut from = scaled.clone();
+            from.v[point.len()..].copy_from_slice(&multipliers);
             scale.to_user(&mut from);
-            let run = self.run(&from, Path::FIRM, None, 20 * EVALUATIONS)?;
+            // A row that is nearly parallel to another needs a huge multiplier, which has to move in
+            // proportion. In the old units that would look like no slope at all.
+            let mut scale = scale.clone();
+            scale.lower[1..]
+                .iter_mut()
+                .zip(&multipliers)
+                .for_each(|(row, m)| *row *= m.abs().max(1.0));
+            let run = self.run((&from, &scale), Path::FIRM, None, 20 * EVALUATIONS)?;
             if let found @ (Descent::Found, _) = self.sight(run) {
                 return Ok(found);
             }
@@ -240,13 +241,10 @@ impl Lookout<'_> {
             return Ok((Descent::NoneFound, None));
         }
         let leash = Leash { home: home.iterate.point(model).to_vec(), radius: HOME };
-        let mut run = self.run(&beside.iterate, path, Some(leash), evaluations)?;
+        let mut run = self.run((&beside.iterate, scale), path, Some(leash), evaluations)?;
         let moves = run.end.iterate.v.iter().zip(&home.iterate.v).zip(&scale.units);
         let moves: Vec<f64> = moves.map(|((end, home), unit)| (end - home) / unit).collect();
         let way = max_abs(&moves);
-        if run.status == Status::EvaluationLimit && run.end.objective < self.goal() && way > AWAY {
-            run = self.run(&run.end.iterate, path, None, 20 * evaluations)?;
-        }
         if way > HOME && !self.is_lower(&beside) && !self.has_settled_lower(&run) {
             beside = self.further(&moves, evaluations)?;
             if let found @ (Descent::Found, _) = self.magnify(&beside)? {
@@ -258,8 +256,12 @@ impl Lookout<'_> {
         }
         for penalty in FIRMER {
             if !self.has_settled_lower(&run) {
-                let firm =
-                    self.run(&beside.iterate, Path { penalty, ..path }, None, 20 * evaluations)?;
+                let firm = self.run(
+                    (&beside.iterate, scale),
+                    Path { penalty, ..path },
+                    None,
+                    20 * evaluations,
+                )?;
                 run = if self.is_lower(&run.end) && !self.has_settled_lower(&firm) {
                     run
                 } else {
@@ -346,7 +348,7 @@ impl Lookout<'_> {
 
     fn run(
         &mut self,
-        from: &Iterate,
+        (from, scale): (&Iterate, &Scale),
         path: Path,
         leash: Option<Leash>,
         evaluations: u64,
@@ -357,8 +359,7 @@ impl Lookout<'_> {
         let meter = self.meter.share(1).capped(evaluations);
         // A form that solves the follower's problem would forget the multipliers that it is given.
         let form = if path.respond { self.context.form } else { &Form::Tangent };
-        let mut run =
-            Context { form, ..self.context.clone() }.run(start, self.home.scale, track, &meter)?;
+        let mut run = Context { form, ..self.context.clone() }.run(start, scale, track, &meter)?;
         self.meter.absorb(run.evaluations, run.work);
         self.history.append(&mut run.history);
         let heeded = self.heed(run.status);
@@ -378,16 +379,4 @@ impl Lookout<'_> {
             _ => self.meter.check(),
         }
     }
-}
-
-/// Which entries of the scaled point lie on a bound against which the leader's own slope is steep.
-fn walls(oracle: &mut Oracle, iterate: &Iterate) -> Outcome<Vec<bool>> {
-    let (x, w) = iterate.v.split_at(oracle.model.nx);
-    oracle.record_upper(x, w, Wrt::Both)?;
-    let slopes = oracle.upper.differentiate(1.0, &[]);
-    let wall = |i: usize| {
-        let limit = if slopes[i] > 0.0 { oracle.x.low[i] } else { oracle.x.high[i] };
-        slopes[i].abs() > WALL && (x[i] - limit).abs() < HOME
-    };
-    Ok((0..x.len() + oracle.model.ny).map(|i| i < x.len() && wall(i)).collect())
 }

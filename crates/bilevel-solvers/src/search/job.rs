@@ -2,7 +2,7 @@
 
 use super::Search;
 use super::context::{Context, Survey};
-use super::start::{Path, Start};
+use super::start::Start;
 use crate::numerics::budget::Meter;
 use crate::report::progress::{UNWATCHED, Watch};
 use crate::scaled::iterate::Iterate;
@@ -47,13 +47,9 @@ impl<'a> Job<'a> {
     }
 
     /// The best local solution from `first` and further starts, with x taken as continuous.
-    pub fn search(self, model: &Model, mut first: Start) -> Result<Solution, Error> {
+    pub fn search(self, model: &Model, first: Start) -> Result<Solution, Error> {
         self.on(self.meter.share(1), |job| {
             let survey = job.survey(model)?;
-            if survey.scale.margin > 0.0 {
-                // A loose penalty would push y onto the bounds, where some function is singular.
-                first.path = first.path.and(Some(Path::TIGHT));
-            }
             Search::solve(job.context(&survey, model), job.meter, first, job.starts)
         })
     }

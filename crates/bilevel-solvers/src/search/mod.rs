@@ -134,18 +134,17 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// Follows the start's own penalty path, then the loose one, then others while they are cheap.
+    /// Follows the start's own penalty path, then the loose one, and one in between if that is cheap.
     fn first_start(&mut self, first: Start) -> Result<(), Error> {
         let run = self.run(first.clone(), 0, self.context.scale, self.meter.share(1))?;
         self.absorb(vec![run])?;
         if self.resumed || self.context.nests_first() || self.began_at_solution() {
             return Ok(());
         }
-        for path in [Path::LOOSE, Path::SLACK, Path::TIGHT, Path::MIDDLE] {
+        for path in [Path::LOOSE, Path::SLACK] {
             let worthwhile = match path {
-                Path::LOOSE if self.context.scale.margin == 0.0 => true,
-                Path::SLACK => self.meter.work() < 2 * ALLOWANCE,
-                _ => self.is_cheap(),
+                Path::LOOSE => self.context.scale.margin == 0.0 || self.is_cheap(),
+                _ => self.meter.work() < 2 * ALLOWANCE,
             };
             let path = Some(path);
             if worthwhile && path != first.path && self.halted.is_none() {

@@ -29,9 +29,9 @@ pub(crate) struct Path {
 impl Path {
     /// Lets the leader steer y at first, which tends to find good minima, and forgets the start.
     pub const LOOSE: Self = Self { penalty: 0.1, respond: false };
-    /// Leave the start's x a little say, and more.
+    /// Leaves the start's x a little say.
     pub const SLACK: Self = Self { penalty: 0.5, respond: false };
-    pub const MIDDLE: Self = Self { penalty: 2.0, respond: false };
+
     /// Descends from the start.
     pub const TIGHT: Self = Self { penalty: 10.0, respond: true };
     /// Holds on to the start's multipliers too, and stays in even a narrow basin.

@@ -4,7 +4,7 @@ use super::Search;
 use super::descent::{Home, Lookout};
 use super::form::{self, Form};
 use super::run::Certified;
-use crate::method::track::Ranked;
+
 use crate::numerics::budget::{Outcome, settle};
 use crate::search::start::Start;
 use crate::{Descent, Status};
@@ -146,8 +146,7 @@ impl Search<'_> {
     /// The certificate of run `index` if it holds, perhaps after refinement. If not, the run
     /// loses its claim.
     fn certify(&mut self, index: usize) -> Outcome<Option<Certified>> {
-        let (tolerance, mut factor, mut finer) = (self.context.tolerance, 1.0_f64, false);
-        let mut ends = vec![self.runs[index].end.clone()];
+        let (tolerance, mut factor) = (self.context.tolerance, 1.0_f64);
         for refinement in 0.. {
             let (certificate, objective, scale) =
                 self.context.certify(&self.runs[index].end.iterate, self.meter)?;
@@ -164,7 +163,7 @@ impl Search<'_> {
             if certificate.negative_curvature || certificate.wrong_slope.is_some() {
                 return Ok(None);
             }
-            finer |= !scale.resembles(self.context.scale);
+
             if refinement == REFINEMENTS {
                 break;
             } else if refinement > 0 || scale.units == self.context.scale.units {
@@ -182,17 +181,8 @@ impl Search<'_> {
             {
                 break;
             }
-            ends.push(run.end.clone());
+
             self.runs[index].end = run.end;
-        }
-        for end in ends.into_iter().rev().filter(|_| finer && !self.context.shape.plain) {
-            let (certificate, objective, scale) =
-                self.context.certify_degenerate(&end.iterate, self.meter)?;
-            if certificate.holds() {
-                (self.runs[index].end, self.runs[index].status) =
-                    (Ranked { objective, ..end }, Status::Converged);
-                return Ok(Some(Certified { run: index, certificate, scale }));
-            }
         }
         Ok(None)
     }
