@@ -2,7 +2,7 @@
 //!
 //! ```sh
 //! cargo build --release --features mpi --example sharded_tuning
-//! mpirun -n 2 target/release/examples/sharded_tuning
+//! mpirun -n 2 target/release/examples/sharded_tuning [SEED]
 //! ```
 
 #[path = "support/check.rs"]
@@ -11,7 +11,8 @@ mod check;
 use bilevel::mpi::{self, Threading, traits::Communicator};
 use bilevel::prelude::*;
 use bilevel::vector::{logistic_loss, norm_squared};
-use check::{Result, best, ensure, grid, outcomes, size};
+use check::{Result, best, ensure, grid, outcomes, size, with_arguments};
+use std::process::ExitCode;
 
 /// The loss on the made-up samples with these numbers. Real code would read its own file here.
 fn loss_on(numbers: impl Iterator<Item = usize>, width: usize) -> impl Fn(&[Var]) -> Var {
@@ -25,7 +26,12 @@ fn loss_on(numbers: impl Iterator<Item = usize>, width: usize) -> impl Fn(&[Var]
     move |model| logistic_loss(&matvec(&features, model), &labels)
 }
 
-fn main() -> Result {
+fn main() -> ExitCode {
+    with_arguments(tune)
+}
+
+fn tune(arguments: &[String]) -> Result {
+    let seed: u16 = arguments.first().map_or(Ok(0), |seed| seed.parse())?;
     // The solver may use more threads, but calls MPI from this one only.
     let (universe, _) =
         mpi::initialize_with_threading(Threading::Funneled).ok_or("MPI is in use")?;
@@ -33,8 +39,13 @@ fn main() -> Result {
     let (rank, ranks) = (world.rank() as usize, world.size() as usize);
 
     let (count, width) = size((40_000, 600), (2_000, 30));
-    let own = |first: usize| (first..first + count).skip(rank).step_by(ranks);
-    let (training, validation) = (loss_on(own(0), width), loss_on(own(count), width));
+    let own = |split: usize| {
+        (0..count)
+            .skip(rank)
+            .step_by(ranks)
+            .map(move |i| (2 * usize::from(seed) + split) * count + i)
+    };
+    let (training, validation) = (loss_on(own(0), width), loss_on(own(1), width));
     let problem = Problem::new(1, width)
         .upper(|_, w| validation(w) / count as f64)
         // Each rank adds its share of the penalty, so that the sum holds it once.

@@ -3,6 +3,7 @@
 use super::{GATHERED, Matrix, Side, Storage};
 use crate::threads;
 use faer::{Mat, MatMut, MatRef};
+use pulp::{Arch, Simd, WithSimd};
 
 /// The products that estimate the size of an operator's rows. With this many, a row of two equal
 /// entries cancels in all of them only once in 256 times.
@@ -15,22 +16,9 @@ impl Matrix {
     /// has the right mean, and a few of those give the size.
     pub(super) fn add_squares(&self, side: Side, v: &[f64], out: &mut [f64]) {
         match (&*self.storage, side) {
-            (Storage::Dense(dense), Side::Forward) => {
-                threads::split(self.work(), out, |first, out| {
-                    for (j, v) in v.iter().enumerate().filter(|e| *e.1 != 0.0) {
-                        out.iter_mut()
-                            .zip(&dense.col_as_slice(j)[first..])
-                            .for_each(|(out, a)| *out += a * a * v);
-                    }
-                })
-            }
-            (Storage::Dense(dense), Side::Adjoint) => {
-                threads::split(self.work(), out, |first, out| {
-                    for (j, out) in (first..).zip(out) {
-                        *out += weighted_squares(dense.col_as_slice(j), v);
-                    }
-                })
-            }
+            (Storage::Dense(dense), _) => threads::split(self.work(), out, |first, out| {
+                Arch::new().dispatch(Piece { dense, side, v, first, out });
+            }),
             (Storage::Sparse(sparse), _) => {
                 sparse.add_product::<1>(side, |a| a * a, v.as_chunks().0, out.as_chunks_mut().0)
             }
@@ -69,11 +57,57 @@ pub(super) fn add_dense(dense: &Mat<f64>, side: Side, right: MatRef<f64>, mut ta
     }
 }
 
-/// `Σ aᵢ² vᵢ`, in sums that are independent so that they vectorise.
-fn weighted_squares(a: &[f64], v: &[f64]) -> f64 {
-    let ((a, a_rest), (v, v_rest), mut sums) = (a.as_chunks::<8>(), v.as_chunks::<8>(), [0.0; 8]);
-    for (a, v) in a.iter().zip(v) {
-        (0..8).for_each(|k| sums[k] += a[k] * a[k] * v[k]);
+/// The entries from `first` on of a product with squares.
+struct Piece<'p> {
+    dense: &'p Mat<f64>,
+    side: Side,
+    v: &'p [f64],
+    first: usize,
+    out: &'p mut [f64],
+}
+
+impl WithSimd for Piece<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { dense, side, v, first, out } = self;
+        if side == Side::Forward {
+            return add_columns(dense, v, first, out);
+        }
+        for (j, out) in (first..).zip(out) {
+            *out += weighted_squares(simd, dense.col_as_slice(j), v);
+        }
     }
-    sums.into_iter().chain(a_rest.iter().zip(v_rest).map(|(a, v)| a * a * v)).sum()
+}
+
+/// Adds `Σ aⱼ² vⱼ` to the rows from `first` on. Four columns at a time spare most passes over `out`.
+#[inline(always)]
+fn add_columns(dense: &Mat<f64>, v: &[f64], first: usize, out: &mut [f64]) {
+    let len = out.len();
+    for (j, v) in (0..).step_by(4).zip(v.chunks(4)).filter(|(_, v)| v.iter().any(|&v| v != 0.0)) {
+        let column = |k: usize| {
+            (
+                &dense.col_as_slice(j + k.min(v.len() - 1))[first..][..len],
+                v.get(k).copied().unwrap_or(0.0),
+            )
+        };
+        let ((a, p), (b, q), (c, r), (d, s)) = (column(0), column(1), column(2), column(3));
+        for i in 0..len {
+            out[i] += (a[i] * a[i] * p + b[i] * b[i] * q) + (c[i] * c[i] * r + d[i] * d[i] * s);
+        }
+    }
+}
+
+/// `Σ aᵢ² vᵢ`.
+#[inline(always)]
+fn weighted_squares<S: Simd>(simd: S, a: &[f64], v: &[f64]) -> f64 {
+    let ((a, a_rest), (v, v_rest)) = (S::as_simd_f64s(a), S::as_simd_f64s(v));
+    // Two sums take turns, so that neither waits on itself.
+    let mut sums = [simd.splat_f64s(0.0); 2];
+    for (&a, &v) in a.iter().zip(v) {
+        sums = [sums[1], simd.mul_add_e_f64s(simd.mul_f64s(a, a), v, sums[0])];
+    }
+    let rest: f64 = a_rest.iter().zip(v_rest).map(|(a, v)| a * a * v).sum();
+    simd.reduce_sum_f64s(simd.add_f64s(sums[0], sums[1])) + rest
 }
