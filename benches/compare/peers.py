@@ -57,7 +57,7 @@ def ipopt(p: Arrays) -> Answer:
         warm = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
         found = later(p=size, **warm, **limits)
     status = "Converged" if later.stats()["success"] else later.stats()["return_status"]
-    point = np.ravel(found["x"])
+    point = found["x"].full().ravel()
     return Answer(status, perf_counter() - began, point[:n], point[n : 2 * n])
 
 
