@@ -44,7 +44,7 @@ impl<'a> Function<'a> {
 
 /// The follower's multipliers, for the Lagrangian `lower + multipliers · rows`, in the user's units.
 ///
-/// See [`Problem::upper_with_multipliers`].
+/// See [`Problem::upper_with_multipliers`](crate::Problem::upper_with_multipliers).
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Multipliers<'m> {
