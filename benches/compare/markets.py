@@ -20,7 +20,7 @@ import grid
 import kkt
 from grid import Grid
 from program import Program, Rows, ours
-from table import OURS, SEEDS, VERSUS, Answer, Score, case, heading, own, row, score, versus
+from table import OURS, SEEDS, VERSUS, Answer, Score, case, heading, own, row, score, vary, versus
 
 FILES = "pglib/pglib_opf_*.m"
 CASES = ["case118", "case300", "case1354"]
@@ -77,11 +77,6 @@ def program(g: Grid, task: str) -> Program:
     )
 
 
-def varied(g: Grid, seed: int) -> Grid:
-    shares = np.random.default_rng(seed).uniform(0.9, 1.1, len(g.cost)) if seed else 1.0
-    return replace(g, cost=g.cost * shares)
-
-
 def cells(programs: list[Program], seconds: float) -> list[str]:
     def scores(method: Callable[[Program], Answer]) -> list[Score]:
         return [score(partial(method, p), partial(p.judge, prices=not p.nx)) for p in programs]
@@ -101,7 +96,8 @@ def table(cases: dict[str, Path], seconds: float) -> None:
     heading("Grid", "Task", "Variables", *OURS, *peers)
     for name, path in cases.items():
         with case(name):
-            grids = [varied(grid.read(path), seed) for seed in SEEDS]
+            published = grid.read(path)
+            grids = [replace(published, cost=vary(published.cost, seed)) for seed in SEEDS]
             for task in ("dispatch", "charges", "capacity", "bidding"):
                 row(name, task, *cells([program(g, task) for g in grids], seconds))
     print(f"\nEach method has {seconds:g} s. The peer for dispatch is one LP in HiGHS.")

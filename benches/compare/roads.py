@@ -21,7 +21,7 @@ import network
 import worker
 from network import Flows, Network
 from planner import Routes
-from table import OURS, SEEDS, VERSUS, Answer, case, heading, own, row, score, versus
+from table import OURS, SEEDS, VERSUS, Answer, case, heading, own, row, score, vary, versus
 
 FILES = "roads/*_net.tntp"
 CASES = ["SiouxFalls", "EMA", "Friedrichshain", "Anaheim"]
@@ -119,8 +119,7 @@ def varied(net: Network) -> list[list[Task]]:
     """The tasks for the first seeds at which the planner's script, which sets them up, works."""
     found: list[list[Task]] = []
     for seed in range(3 * len(SEEDS)):
-        shares = np.random.default_rng(seed).uniform(0.9, 1.1, net.trips.shape) if seed else 1.0
-        changed = replace(net, trips=net.trips * shares)
+        changed = replace(net, trips=vary(net.trips, seed))
         with suppress(RuntimeError):
             found.append(tasks(changed, Routes(changed).equilibrium(changed)))
         if len(found) == len(SEEDS):

@@ -43,6 +43,11 @@ class Score:
         return self.feasible and self.answer.status == "Converged"
 
 
+def vary(data: np.ndarray, seed: int) -> np.ndarray:
+    """Published data for seed 0, and else with each entry changed by up to a tenth."""
+    return data * np.random.default_rng(seed).uniform(0.9, 1.1, data.shape) if seed else data
+
+
 def spread(values: Iterable[float], form: str = ".2g") -> str:
     """The median, and the range if it shows."""
     figures = np.fromiter(values, float)
