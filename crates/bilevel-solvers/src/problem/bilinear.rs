@@ -8,7 +8,7 @@ use crate::numerics::simplex::Simplex;
 use crate::numerics::{Bound, Columns};
 use crate::problem::Expansion;
 use bilevel_core::Error;
-use bilevel_core::internal::{Entry, Level, Model};
+use bilevel_core::internal::{Degree, Entry, Level, Model};
 
 pub(crate) const PRIMAL: usize = 0;
 pub(crate) const DUAL: usize = 1;
@@ -63,8 +63,12 @@ fn assign(
 }
 
 impl Bilinear {
-    /// For quadratic objectives and linear constraints, if every product spans the two polyhedra.
-    pub fn of(model: &Model) -> Result<Option<Self>, Error> {
+    /// For a follower with a quadratic objective and linear constraints, under a leader whose
+    /// functions have these `degrees`, if every product spans the two polyhedra.
+    pub fn of(model: &Model, degrees: &[Degree]) -> Result<Option<Self>, Error> {
+        if !Degree::is_quadratic(degrees) {
+            return Ok(None);
+        }
         let origin = vec![0.0; model.nx + model.ny + model.lower.count()];
         let expand = |level| Expansion::of(model, level, &origin);
         let levels = expand(Level::Upper)?.zip(expand(Level::Lower)?);

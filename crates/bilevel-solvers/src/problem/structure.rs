@@ -118,8 +118,13 @@ impl Structure {
             this.linear = linear && boxed && Degree::is_quadratic(&degrees);
             this.piecewise |= smooth && this.pattern.is_some();
         }
-        if this.pattern.is_some() && smooth && this.quadratic && meter.check().is_ok() {
-            this.bilinear = Bilinear::of(model)?.map(Box::new);
+        if this.pattern.is_some()
+            && smooth
+            && Degree::is_quadratic(&degrees)
+            && meter.check().is_ok()
+        {
+            this.bilinear =
+                Bilinear::of(model, &record(model, Level::Upper)?.degrees())?.map(Box::new);
         }
         Ok(this)
     }

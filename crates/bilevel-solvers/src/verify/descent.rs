@@ -40,6 +40,9 @@ pub(crate) struct Probe<'a> {
     /// What may be spent after the first tries, and the meter's work at which the whole search ends.
     pub work: u64,
     pub until: u64,
+    /// Whether a method has tried the adjacent pieces of the lower level's KKT conditions by its own
+    /// means, so that a later one may leave out what it cannot afford.
+    pub searched: bool,
 }
 
 /// What a search has found.
@@ -176,6 +179,7 @@ impl<'l> DescentSearch<'l> {
             gain: scale.upper[0] * self.resolution,
             work: self.allowance(),
             until: self.until,
+            searched: false,
         };
         let (trial, Probe { mut monitor, .. }) = (self.methods.probe(&mut probe), probe);
         self.history.append(&mut monitor.history);

@@ -45,6 +45,8 @@ const PENALTIES: (f64, f64) = (1e3, 1e7);
 const STUCK: f64 = 1e-3;
 /// It aims for this fraction of the tolerances, as the certificate may scale more finely.
 const MARGIN: f64 = 1e-3;
+/// The least work of one step for each variable and multiplier: a few dozen factorisations.
+const STEP_WORK: u64 = 200_000;
 
 pub(super) struct Sqp;
 
@@ -101,11 +103,15 @@ impl LocalMethod for Sqp {
 
     /// Tries the pieces that multipliers of the wrong sign point to.
     fn probe(&self, context: Context, probe: &mut Probe) -> Outcome<Found> {
-        let Probe { oracle, monitor, at, goal, gain, work, until: last } = probe;
+        let Probe { oracle, monitor, at, goal, gain, work, until: last, searched } = probe;
         let (structure, tolerance) = (context.structure, Tolerance::new(context.tolerance));
         let kkt = Kkt::new(oracle, tolerance.radius);
         let until = oracle.meter.work().saturating_add(*work);
         if kkt.pairs.is_empty() || !oracle.x.is_box() || !oracle.y.is_box() {
+            return Ok(Found::Nothing);
+        } else if *searched
+            && STEP_WORK * at.v.len() as u64 > last.saturating_sub(oracle.meter.work())
+        {
             return Ok(Found::Nothing);
         }
         monitor.names = [self.name(), "kkt"];
