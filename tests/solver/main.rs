@@ -1,6 +1,7 @@
 //! The default solver, end to end. Every expected value has a closed form or an independent method.
 
 mod analysis;
+mod blocks;
 mod cancelling;
 mod claims;
 mod costs;

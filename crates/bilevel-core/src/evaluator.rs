@@ -1,7 +1,7 @@
 //! Values and derivatives of one level's closures, as plain numbers.
 
 use crate::Error;
-use crate::ad::{Degree, Recording, Sparse, Wrt};
+use crate::ad::{Aggregated, Aggregation, Degree, Entry, Recording, Sparse, Wrt};
 use crate::closures::{run, run_checked};
 use crate::hessian::OwnedHessian;
 use crate::magnitudes::Magnitudes;
@@ -207,6 +207,41 @@ impl<'m> Evaluator<'m> {
             }
         };
         self.recording.sparse(with_auxiliaries, fits, sparse)
+    }
+
+    /// The constraints' Jacobian alone, without auxiliary variables. It fails as [`Self::sparse`] does.
+    pub fn jacobian(&self) -> Option<Vec<Entry>> {
+        self.recording.jacobian(MAX_ENTRIES as u64).filter(|_| !self.share.ranks.is_shared())
+    }
+
+    /// The linear functions of y that the rest depends on. It must be recorded by x and y. It also
+    /// fails if a closure may branch.
+    pub fn aggregation(&self) -> Option<Aggregation> {
+        let alone = !self.share.ranks.is_shared();
+        alone.then(|| self.recording.aggregation(self.model.nx, MAX_ENTRIES as u64))?
+    }
+
+    /// As [`Self::record`] by x and y, where the aggregates have these `values`. Afterwards only
+    /// [`Self::aggregated`] gives derivatives.
+    pub fn record_aggregated(
+        &mut self,
+        (x, y): (&[f64], &[f64]),
+        aggregation: &Aggregation,
+        values: impl Iterator<Item = f64>,
+    ) -> Result<&[f64], Error> {
+        self.recording.give(aggregation, values);
+        self.record(x, y, Wrt::Both)
+    }
+
+    /// The derivatives by the aggregates for these `weights` on the outputs. `by_x` says whether
+    /// the gradient, and the matrices, cover x too. It fails if a closure has changed its form.
+    pub fn aggregated(
+        &self,
+        (aggregation, weights): (&Aggregation, &[f64]),
+        by_x: [bool; 2],
+        out: &mut Aggregated,
+    ) -> Option<()> {
+        self.recording.aggregated((aggregation, weights), by_x, out)
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ`. Missing weights are zero.

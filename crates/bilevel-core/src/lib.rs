@@ -33,7 +33,7 @@ pub use problem::Problem;
 /// What `bilevel-solvers` builds on. None of it is part of the stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::ad::{Degree, Entry, Sparse, Wrt};
+    pub use crate::ad::{Aggregated, Aggregation, Degree, Entry, Sparse, Wrt};
     pub use crate::evaluator::Evaluator;
     pub use crate::hessian::OwnedHessian;
     pub use crate::magnitudes::Magnitudes;

@@ -54,6 +54,17 @@ impl<'t> Graph<'t> {
         Some(Self { tape, writers })
     }
 
+    /// The graph of a `tape` that has the form of the one whose `writers` these are.
+    pub fn known(tape: &'t Tape, writers: &'t [Writer]) -> Self {
+        Self { tape, writers }
+    }
+
+    /// The vector operation that wrote `slot`, if one did.
+    pub fn operation(&self, slot: usize) -> Option<&'t Kind> {
+        let Writer::Op(index) = self.writers[slot] else { return None };
+        Some(&self.tape.ops[index as usize].kind)
+    }
+
     /// The slots that are not inputs, in the order of recording.
     pub fn results(&self) -> std::ops::Range<usize> {
         self.tape.inputs + 1..self.tape.slots

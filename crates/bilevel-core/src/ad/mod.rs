@@ -7,6 +7,7 @@
 //! Only steps that combine several slots of the tape are recorded. A `Var` carries the derivatives
 //! of any univariate function of one slot, so a sum of element-wise terms is a single step.
 
+mod aggregates;
 mod chain;
 mod degree;
 mod diagonal;
@@ -28,6 +29,7 @@ mod traits;
 mod var;
 pub mod vector;
 
+pub use aggregates::{Aggregated, Aggregation};
 pub use degree::Degree;
 pub(crate) use recording::Recording;
 pub use recording::Wrt;

@@ -1,11 +1,12 @@
 //! One recorded evaluation of a vector function, and the derivatives that it gives.
 
 use super::Var;
+use super::aggregates::{self, Aggregated, Aggregation};
 use super::degree::{self, Degree};
 use super::graph::Graph;
 use super::lanes::{Lanes, aligned};
 use super::memo::Memo;
-use super::sparse::{Plan, Sparse};
+use super::sparse::{Entry, Plan, Sparse};
 use super::tape::{self, Kind, Misuse, Op, Tape};
 use std::slice::ChunksExactMut;
 
@@ -43,6 +44,8 @@ pub(crate) struct Recording {
     /// Whether the function read the value of a variable.
     pub value_read: bool,
     plan: Plan,
+    /// The values that the next recording takes for products with y, with their slots.
+    given: Vec<(u32, f64)>,
 }
 
 impl Recording {
@@ -53,6 +56,14 @@ impl Recording {
         wrt: Wrt,
         function: impl FnOnce(&[Var], &[Var], &mut Vec<Var>) -> R,
     ) -> Result<R, Misuse> {
+        match self.given.is_empty() {
+            true => self.set_inputs((x, y), wrt),
+            false => self.keep_y(x),
+        }
+        self.run(x.len(), function)
+    }
+
+    fn set_inputs(&mut self, (x, y): (&[f64], &[f64]), wrt: Wrt) {
         self.fixed = match wrt {
             Wrt::Neither => x.len() + y.len(),
             Wrt::Y => x.len(),
@@ -70,8 +81,34 @@ impl Recording {
         }
         let addresses = self.inputs.as_ptr_range();
         tape.arguments = (addresses.start.addr()..addresses.end.addr(), self.fixed);
+    }
+
+    /// Lets the next recording take the `values` of the aggregates in place of those of y, if it
+    /// can. The last one must have been by x and y too.
+    pub fn give(&mut self, aggregation: &Aggregation, values: impl Iterator<Item = f64>) {
+        let fits =
+            self.fixed == 0 && self.tape.as_deref().is_some_and(|tape| aggregation.fits(tape));
+        if let Some(slots) = aggregation.products().filter(|_| fits) {
+            self.given.extend(slots.iter().copied().zip(values));
+        }
+    }
+
+    fn keep_y(&mut self, x: &[f64]) {
+        let tape = self.tape.get_or_insert_default();
+        tape.rewind();
+        self.inputs.iter_mut().zip(x).for_each(|(input, &value)| input.value = value);
+        tape.data[..x.len()].copy_from_slice(x);
+        std::mem::swap(&mut tape.given, &mut self.given);
+        tape.leaders = x.len();
+    }
+
+    fn run<R>(
+        &mut self,
+        nx: usize,
+        function: impl FnOnce(&[Var], &[Var], &mut Vec<Var>) -> R,
+    ) -> Result<R, Misuse> {
         self.outputs.clear();
-        let (x, y) = self.inputs.split_at(x.len());
+        let (x, y) = self.inputs.split_at(nx);
         let run = || tape::activate(&mut self.tape, || function(x, y, &mut self.outputs));
         let result;
         (result, self.value_read) = degree::watch(run);
@@ -181,7 +218,7 @@ impl Recording {
 
     /// The degree of each output in the inputs that are not fixed.
     pub fn degrees(&self) -> Vec<Degree> {
-        let (tape, mut writers) = (self.tape.as_deref().filter(|_| !self.value_read), Vec::new());
+        let (tape, mut writers) = (self.fixed_tape(), Vec::new());
         let slots =
             tape.and_then(|tape| Graph::new(tape, &mut writers)).map(|graph| graph.degrees());
         let of = |output: &Var| {
@@ -193,7 +230,7 @@ impl Recording {
     /// Whether the last gradient belongs to a quadratic whose products are all squares, with
     /// weights that are not negative.
     pub fn is_sum_of_squares(&self) -> bool {
-        let (tape, mut writers) = (self.tape.as_deref().filter(|_| !self.value_read), Vec::new());
+        let (tape, mut writers) = (self.fixed_tape(), Vec::new());
         let Some(graph) = tape.and_then(|tape| Graph::new(tape, &mut writers)) else {
             return false;
         };
@@ -215,6 +252,35 @@ impl Recording {
     ) -> Option<()> {
         let source = (self.tape.as_deref()?, &self.outputs[..], self.adjoint.as_flattened());
         self.plan.read(source, (with_auxiliaries, fits), sparse)
+    }
+
+    /// The tape, unless the function may branch.
+    fn fixed_tape(&self) -> Option<&Tape> {
+        self.tape.as_deref().filter(|_| !self.value_read)
+    }
+
+    /// The aggregates of the inputs after the first `nx`, if T has at most this `most` entries.
+    pub fn aggregation(&self, nx: usize, most: u64) -> Option<Aggregation> {
+        Aggregation::new(self.fixed_tape()?, &self.outputs, nx, most)
+    }
+
+    /// Derivatives by the aggregates, unless the tape has changed its form.
+    pub fn aggregated(
+        &self,
+        (aggregation, weights): (&Aggregation, &[f64]),
+        by_x: [bool; 2],
+        out: &mut Aggregated,
+    ) -> Option<()> {
+        let tape = self.fixed_tape().filter(|tape| aggregation.fits(tape))?;
+        aggregation.differentiate((tape, &self.outputs, weights), by_x, out);
+        Some(())
+    }
+
+    /// The Jacobian of the outputs after the first, if it has at most this `most` entries.
+    pub fn jacobian(&self, most: u64) -> Option<Vec<Entry>> {
+        let (slots, mut writers) =
+            (Vec::from_iter(self.outputs.iter().skip(1).map(|v| v.slot)), Vec::new());
+        aggregates::rows(&Graph::new(self.tape.as_deref()?, &mut writers)?, &slots, 0, most)
     }
 
     /// The gradient of `Σ weightᵢ outputᵢ` with respect to the inputs that are not fixed.

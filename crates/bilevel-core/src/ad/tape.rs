@@ -90,6 +90,11 @@ pub(super) struct Tape {
     /// One for each matrix product, in the order of recording.
     pub memos: Vec<Memo>,
     pub products: usize,
+    /// Unless it is empty, products with y are not computed. These slots of theirs, in ascending
+    /// order, have these values, and no output depends on the others.
+    pub given: Vec<(u32, f64)>,
+    /// The number of inputs before those of y, while values are given.
+    pub leaders: usize,
     /// Multiply-adds in vector operations, roughly.
     pub work: usize,
     /// Whether some operation came without second derivatives.
@@ -106,12 +111,36 @@ impl Tape {
         } else {
             self.epoch + 1
         };
-        (self.inputs, self.slots, self.work, self.products) = (inputs, inputs + 1, 0, 0);
+        self.inputs = inputs;
+        self.data.clear();
+        self.rewind();
+    }
+
+    /// Forgets all but the inputs, whose `Var`s stay valid.
+    pub fn rewind(&mut self) {
+        (self.slots, self.work, self.products) = (self.inputs + 1, 0, 0);
         (self.opaque, self.misuse) = (false, None);
         self.nodes.clear();
         self.ops.clear();
-        self.data.clear();
+        self.data.truncate(self.inputs);
         self.terms.clear();
+        self.given.clear();
+    }
+
+    /// The given results of a product with these `input` slots, whose own begin at `first`.
+    pub fn given_product(&self, input: &Range<usize>, first: Var, len: usize) -> Option<Vec<Var>> {
+        if self.given.is_empty() || input.start <= self.leaders || input.end > self.inputs + 1 {
+            return None;
+        }
+        let mut results =
+            Vec::from_iter((first.slot..).take(len).map(|slot| Var::at(slot, self.epoch, 0.0)));
+        let later = &self.given[self.given.partition_point(|given| given.0 < first.slot)..];
+        for &(slot, value) in
+            later.iter().take_while(|given| ((given.0 - first.slot) as usize) < len)
+        {
+            results[(slot - first.slot) as usize].value = value;
+        }
+        Some(results)
     }
 
     /// The size of what has been recorded, with a value and a derivative for each result.

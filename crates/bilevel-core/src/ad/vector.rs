@@ -81,8 +81,11 @@ fn product<S: Scalar>(
         let kept = tape.data.len();
         let Operand { slots, values } = tape.operand(input);
         let first = (!slots.is_empty()).then(|| {
-            tape.push_op(Kind::Product { matrix: matrix.clone(), input: slots }, len, 0.0)
+            tape.push_op(Kind::Product { matrix: matrix.clone(), input: slots.clone() }, len, 0.0)
         });
+        if let Some(results) = first.and_then(|first| tape.given_product(&slots, first, len)) {
+            return results;
+        }
         if tape.products == tape.memos.len() {
             tape.memos.push(Memo::default());
         }

@@ -153,7 +153,12 @@ impl Search<'_> {
     fn certify(&mut self, index: usize, bar: &mut f64) -> Outcome<Option<Verdict>> {
         let (context, mut factor, mut feasible) = (self.context, 1.0_f64, None);
         // A problem in x alone mostly needs a few more warm solves, which cost far less.
-        let refiners_turn = if context.structure.reducible { REFINEMENTS - 1 } else { 0 };
+        let refiners_turn =
+            if context.structure.reducible || context.structure.decomposition.is_some() {
+                REFINEMENTS - 1
+            } else {
+                0
+            };
         for refinement in 0.. {
             let Run { end, status, start, .. } = &mut self.runs[index];
             let (verdict, number) = (verify::certify(context, &end.iterate, self.meter)?, *start);

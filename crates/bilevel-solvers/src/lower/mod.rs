@@ -5,6 +5,7 @@
 pub(crate) mod interior;
 pub(crate) mod lagrangian;
 pub(crate) mod model;
+pub(crate) mod reduced;
 mod splitting;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,7 @@ use crate::problem::{Context, DIVERGENCE, Fit, Oracle, Scaled};
 use bilevel_core::internal::Wrt;
 
 /// Among those that fit equally well, the earlier one goes first.
-const SOLVERS: &[Kind] = &[splitting::KIND, interior::KIND, lagrangian::KIND];
+const SOLVERS: &[Kind] = &[splitting::KIND, reduced::KIND, interior::KIND, lagrangian::KIND];
 
 pub(crate) struct Kind {
     /// For the progress table.

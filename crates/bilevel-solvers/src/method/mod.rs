@@ -7,6 +7,7 @@ mod alternating;
 mod gap;
 pub(crate) mod grid;
 mod implicit;
+mod penalty;
 mod smoothing;
 mod sqp;
 
@@ -18,8 +19,14 @@ use crate::verify::descent::{Found, Probe};
 use bilevel_core::internal::Model;
 
 /// Among those that fit equally well, the earlier one goes first.
-pub(crate) const METHODS: &[&dyn LocalMethod] =
-    &[&alternating::Alternating, &implicit::Implicit, &smoothing::Smoothing, &gap::Gap, &sqp::Sqp];
+pub(crate) const METHODS: &[&dyn LocalMethod] = &[
+    &alternating::Alternating,
+    &implicit::Implicit,
+    &penalty::ValuePenalty,
+    &smoothing::Smoothing,
+    &gap::Gap,
+    &sqp::Sqp,
+];
 
 /// The methods that are valid for a problem: the first choice, and then the others in their order.
 pub(crate) fn methods(context: &Context) -> Vec<(Fit, &'static dyn LocalMethod)> {

@@ -52,6 +52,28 @@ impl Columns {
         matrix
     }
 
+    /// A matrix without columns.
+    pub fn empty(height: usize) -> Self {
+        Self { height, starts: vec![0], ..Self::default() }
+    }
+
+    /// Appends a column.
+    #[inline]
+    pub fn push(&mut self, column: impl IntoIterator<Item = (usize, f64)>) {
+        for (i, value) in column {
+            self.rows.push(i as u32);
+            self.values.push(value);
+        }
+        self.starts.push(self.rows.len() as u32);
+    }
+
+    /// Removes all columns.
+    pub fn clear(&mut self) {
+        self.starts.truncate(1);
+        self.rows.clear();
+        self.values.clear();
+    }
+
     /// Takes the values of `entries`, which belong at these `positions`.
     pub fn refill(&mut self, entries: &[Entry], positions: &[u32]) {
         self.values.fill(0.0);
@@ -103,6 +125,7 @@ impl Columns {
             // Short columns are the rule in difference operators, and a loop costs more than they do.
             let dot = match (own, entries) {
                 ([], _) => 0.0,
+                (&[i], &[a]) => a * v[i as usize],
                 (&[i, j], &[a, b]) => a * v[i as usize] + b * v[j as usize],
                 (&[i, j, k, l], &[a, b, c, d]) => {
                     (a * v[i as usize] + b * v[j as usize])
@@ -125,8 +148,17 @@ impl Columns {
     }
 
     pub fn transpose(&self) -> Self {
-        let entries = Vec::from_iter(self.entries().map(|(i, j, v)| (j, i, v)));
-        Self::new(self.width(), self.height, &entries)
+        let (mut starts, entries) = (vec![0_u32; self.height + 2], self.rows.len());
+        self.rows.iter().for_each(|&i| starts[i as usize + 2] += 1);
+        (0..self.height).for_each(|i| starts[i + 2] += starts[i + 1]);
+        let (mut rows, mut values) = (vec![0; entries], vec![0.0; entries]);
+        for (i, j, value) in self.entries() {
+            let next = &mut starts[i as usize + 1];
+            (rows[*next as usize], values[*next as usize]) = (j, value);
+            *next += 1;
+        }
+        starts.pop();
+        Self { height: self.width(), starts, rows, values }
     }
 
     pub fn apply(&self, v: &[f64]) -> Vec<f64> {
@@ -186,7 +218,7 @@ impl Columns {
     pub fn equilibrate_from(&self, mut rows: Vec<f64>, mut columns: Vec<f64>) -> [Vec<f64>; 2] {
         let root = |largest: f64| if largest.is_normal() { largest.sqrt().recip() } else { 1.0 };
         for _ in 0..PASSES {
-            let mut largest = vec![0.0_f64; self.height];
+            let (mut largest, mut settled) = (vec![0.0_f64; self.height], true);
             for (j, unit) in columns.iter_mut().enumerate() {
                 let mut top = 0.0_f64;
                 for (i, entry) in self.column(j) {
@@ -194,6 +226,10 @@ impl Columns {
                     (top, largest[i]) = (top.max(size), largest[i].max(size));
                 }
                 *unit *= root(top);
+                settled &= root(top) == 1.0;
+            }
+            if settled && largest.iter().all(|&largest| root(largest) == 1.0) {
+                break;
             }
             rows.iter_mut().zip(largest).for_each(|(factor, largest)| *factor *= root(largest));
         }

@@ -5,7 +5,9 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
+use faer::linalg::triangular_solve::{
+    solve_lower_triangular_in_place, solve_upper_triangular_in_place,
+};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
 
@@ -46,6 +48,13 @@ pub(crate) fn cholesky(mut matrix: MatMut<f64>) -> bool {
         matrix = rest;
     }
     true
+}
+
+/// Replaces `right` by the solution, given the Cholesky `factor` in the lower triangle.
+pub(crate) fn solve(factor: MatRef<f64>, right: &mut [f64]) {
+    let mut right = MatMut::from_column_major_slice_mut(right, factor.nrows(), 1);
+    solve_lower_triangular_in_place(factor, right.rb_mut(), Par::Seq);
+    solve_upper_triangular_in_place(factor.transpose(), right, Par::Seq);
 }
 
 #[cfg(test)]

@@ -11,6 +11,7 @@ pub(crate) mod ldl;
 pub(crate) mod minimise;
 mod perturb;
 pub(crate) mod quadratic;
+pub(crate) mod reduced;
 pub(crate) mod saddle;
 pub(crate) mod simplex;
 #[cfg(test)]
@@ -22,7 +23,7 @@ pub(crate) use bounds::{Bound, step_to_boundary};
 #[cfg(feature = "global")]
 pub(crate) use budget::POLL;
 pub(crate) use budget::{CHEAP_WORK, Halt, Meter, Outcome, settle};
-pub(crate) use columns::Columns;
+pub(crate) use columns::{Columns, power_of_two};
 pub(crate) use domain::Domain;
 pub(crate) use perturb::{PERTURBATION, inwards, jitter};
 pub(crate) use vector::{

@@ -49,6 +49,11 @@ impl Quadratic {
         Some(Self { gradient, hessian, modes })
     }
 
+    /// The multiply-adds of a model and its step, for this many entries.
+    pub fn work(width: usize) -> usize {
+        width.saturating_pow(3).saturating_mul(10)
+    }
+
     /// Entry `i` of the model's gradient at `step`.
     fn partial(&self, i: usize, step: &[f64]) -> f64 {
         self.gradient[i] + dot(self.hessian.col_as_slice(i), step)

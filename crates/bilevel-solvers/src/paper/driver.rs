@@ -99,7 +99,8 @@ pub(super) fn run(
 
     // The certificate's scaling is found first, since the budget may not last until the end.
     let first_order = matches!(plan.inner, Inner::Accelerated(_));
-    let scale = if first_order { identity.clone() } else { Scale::or_identity(model, meter)? };
+    let scale =
+        if first_order { identity.clone() } else { Scale::or_identity(model, None, meter)? };
     let status = status_of(driver.stages())?;
     let survey = Survey { scale, structure: Structure::default() };
     driver.report(status, survey.context(model, Tolerance::DEFAULT, watch))

@@ -85,7 +85,7 @@ pub(crate) fn solve(
 impl<'a> Pessimist<'a> {
     pub fn new(job: Job<'a>, model: &'a Model<'a>) -> Result<Self, Error> {
         let guarded = class::guarded_constraints(job, model)?;
-        Ok(Self { job, model, scale: Scale::or_identity(model, job.meter)?, guarded })
+        Ok(Self { job, model, scale: Scale::or_identity(model, None, job.meter)?, guarded })
     }
 
     /// The unit of the slack's multiplier, for the objective and for each guarded constraint.

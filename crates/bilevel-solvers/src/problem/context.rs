@@ -15,8 +15,17 @@ pub(crate) struct Survey {
 impl Survey {
     /// Once a budget has ended, it learns nothing. The next evaluation then reports that.
     pub fn of(model: &Model, meter: &Meter) -> Result<Self, Error> {
-        let scale = Scale::or_identity(model, meter)?;
-        Ok(Self { structure: Structure::of(model, scale.margin > 0.0, meter)?, scale })
+        let mut structure = Structure::of(model, true, meter)?;
+        let lengths = structure.decomposition.as_ref().and_then(|found| found.polyhedron.lengths());
+        let mut scale = Scale::or_identity(model, lengths.as_deref(), meter)?;
+        // An active-set method would step onto the bounds where the functions are undefined.
+        if scale.margin > 0.0 && structure.decomposition.is_some() {
+            (structure, scale) =
+                (Structure::of(model, false, meter)?, Scale::or_identity(model, None, meter)?);
+        }
+        structure.singular = scale.margin > 0.0;
+        structure.reducible |= structure.singular && model.lower.count() == 0;
+        Ok(Self { scale, structure })
     }
 
     pub fn context<'a>(

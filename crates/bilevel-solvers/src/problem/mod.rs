@@ -3,6 +3,7 @@
 mod augmented;
 mod bilinear;
 mod context;
+mod decomposition;
 mod expansion;
 mod function;
 mod iterate;
@@ -21,6 +22,7 @@ mod tolerance;
 pub(crate) use augmented::{Augmented, MAX_BETA, violation};
 pub(crate) use bilinear::{Bilinear, DUAL, PRIMAL};
 pub(crate) use context::{Context, Fit, Survey};
+pub(crate) use decomposition::{Decomposition, View};
 pub(crate) use expansion::Expansion;
 pub(crate) use function::{COLUMNS_PER_EVALUATION, COSTLY, Function, Terms};
 pub(crate) use iterate::{Duals, Iterate, Scaled, lower_objective};

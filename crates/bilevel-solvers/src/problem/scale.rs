@@ -16,6 +16,8 @@ pub(crate) struct Scale {
     pub gradients: [Vec<f32>; 2],
     /// How far inside the bounds methods stay, because some function is singular on them.
     pub margin: f64,
+    /// Whether the units of y were read from linear constraints, and so hold at every point.
+    pub from_constraints: bool,
 }
 
 impl Scale {
@@ -29,6 +31,7 @@ impl Scale {
             weights: ones(if model.is_weighted() { model.y.groups().len() } else { 0 }),
             gradients: Default::default(),
             margin: 0.0,
+            from_constraints: false,
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the tapes prove about a problem. Methods and lower-level solvers are picked by this alone.
 
 use crate::numerics::Meter;
-use crate::problem::{Bilinear, COSTLY, Pattern, Splitting};
+use crate::problem::{Bilinear, COSTLY, Decomposition, Pattern, Splitting};
 use bilevel_core::Error;
 use bilevel_core::internal::{Degree, Entry, Evaluator, Level, Model, Sparse, Wrt};
 use bilevel_prox::Prox;
@@ -43,6 +43,8 @@ pub(crate) struct Structure {
     pub expandable: bool,
     /// Its prox terms of a linear map, if they are best solved as such. It then has no `pattern`.
     pub splitting: Option<Box<Splitting>>,
+    /// Its blocks, if the reduced-space method suits them. It then has no `pattern` either.
+    pub decomposition: Option<Box<Decomposition>>,
     /// Whether no level has a prox term, and the lower level's sparse derivatives are cheap to read.
     pub piecewise: bool,
     /// The entries in the lower level's dense matrices.
@@ -75,12 +77,11 @@ fn is_sum_of_squares(evaluator: &mut Evaluator) -> bool {
 }
 
 impl Structure {
-    pub fn of(model: &Model, singular: bool, meter: &Meter) -> Result<Self, Error> {
-        let mut this = Self {
-            tiny: model.nx + model.ny + model.lower.count() < TINY,
-            singular,
-            ..Self::default()
-        };
+    /// All but what the scaling shows, which is whether it is singular. Only if it may `decompose`
+    /// does it look for blocks.
+    pub fn of(model: &Model, decompose: bool, meter: &Meter) -> Result<Self, Error> {
+        let mut this =
+            Self { tiny: model.nx + model.ny + model.lower.count() < TINY, ..Self::default() };
         if meter.check().is_err() {
             return Ok(this);
         }
@@ -102,7 +103,7 @@ impl Structure {
             let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
             let free = !bounded && model.y.diameter(model.ny).is_infinite();
             let curved = model.nx < FEW && !this.tiny && !this.flat;
-            this.reducible = model.is_weighted() || singular || free || curved;
+            this.reducible = model.is_weighted() || free || curved;
             // Any tape has a few steps for each variable, so only a long one is worth a second look.
             if lower.work() - lower.product_work() > LONG_TAPE * model.start.len() {
                 let both = lower.work();
@@ -113,6 +114,12 @@ impl Structure {
             && let Some(splitting) = Splitting::of(model, &mut lower, &degrees)?
         {
             (this.splitting, this.reducible) = (Some(Box::new(splitting)), true);
+        } else if !this.tiny
+            && decompose
+            && boxed
+            && let Some(decomposition) = Decomposition::of(model, &lower, &degrees)?
+        {
+            (this.decomposition, this.piecewise) = (Some(Box::new(decomposition)), smooth);
         } else if model.y.breakpoints.is_some() {
             let linear = this.read_pattern(model, lower, &degrees)?;
             this.linear = linear && boxed && Degree::is_quadratic(&degrees);
@@ -159,13 +166,13 @@ impl Structure {
 
     /// Whether sparse factorisations repay their cost on the lower level.
     pub fn is_sparse(&self) -> bool {
-        self.pattern.is_some() && (self.singular || !self.tiny)
+        self.decomposition.is_some() || (self.pattern.is_some() && (self.singular || !self.tiny))
     }
 
     /// Whether [`Self::any_pattern`] may find one where there is no `pattern`.
     pub fn is_readable(&self, model: &Model) -> bool {
         let split = self.splitting.is_some() && model.y.breakpoints.is_some();
-        split || (self.piecewise && model.lower.count() > 0)
+        split || self.decomposition.is_some() || (self.piecewise && model.lower.count() > 0)
     }
 
     /// The pattern of the KKT matrix, even a dense one, if the tape holds it.

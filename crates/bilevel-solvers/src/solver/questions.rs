@@ -79,7 +79,9 @@ impl Solver {
             }
             let Response { iterate, status, scale, structure } =
                 self.job(meter).respond(&model, x)?;
-            let sparse = structure.pattern.is_some() || structure.splitting.is_some();
+            let sparse = structure.pattern.is_some()
+                || structure.is_sparse()
+                || structure.splitting.is_some();
             let found = match status {
                 Status::Converged => Sensitivity::at(&model, &scale, &iterate, sparse, meter),
                 status => Err(Halt::Status(status)),

@@ -39,7 +39,11 @@ impl DescentSearch<'_> {
         };
         let (oracle, allowance) = (&mut self.context.oracle(scale, self.meter), self.allowance());
         let (scaled, tolerance) = (scale.scaled(&centre.iterate), self.context.tolerance);
-        let sparse = !settled && !affordable && structure.piecewise && structure.is_sparse();
+        let sparse = !settled
+            && !affordable
+            && structure.piecewise
+            && structure.pattern.is_some()
+            && structure.is_sparse();
         if !settled && self.is_spent() {
             return Ok(Found::OutOfWork);
         } else if sparse && super::curvature::is_strict(oracle, &scaled, (tolerance, allowance))? {
@@ -60,7 +64,9 @@ impl DescentSearch<'_> {
             // active bounds, as a descent direction may run along them.
             let on_bound = |i: usize| <[f64; 2]>::from(model.bounds(i)).contains(&point[i]);
             let zero = |i: usize| sparse && i >= model.nx && (point[i] == 0.0 || !affordable);
-            let stays = |i: usize| strongly_active[i] || zero(i) || (seed > 0 && on_bound(i));
+            let follows = |i: usize| i >= model.nx && structure.decomposition.is_some();
+            let stays =
+                |i: usize| strongly_active[i] || zero(i) || follows(i) || (seed > 0 && on_bound(i));
             let radius = |i: usize| if stays(i) { 0.0 } else { side * scale.units[i] };
             (inwards(point, seed, |i| model.bounds(i), radius), affordable)
         };
@@ -183,9 +189,12 @@ impl DescentSearch<'_> {
         if cost.1 > WORK && trial.objective >= enough {
             return Ok(Found::Nothing);
         }
-        let known = (centre.iterate.point(model).to_vec(), RETURNED);
+        // Blocks that are coupled through their aggregates have many solutions at the same x.
+        let compared =
+            model.nx + if self.context.structure.decomposition.is_some() { 0 } else { model.ny };
+        let known = (centre.iterate.v[..compared].to_vec(), RETURNED);
         let mut run = self.run(&trial.iterate, penalty, Some(known), evaluations)?;
-        let moves = run.end.iterate.v.iter().zip(&centre.iterate.v).zip(&scale.units);
+        let moves = run.end.iterate.v[..compared].iter().zip(&centre.iterate.v).zip(&scale.units);
         let moves: Vec<f64> = moves.map(|((end, centre), unit)| (end - centre) / unit).collect();
         if max_abs(&moves) > RETURNED && !self.is_lower(&trial) && !self.has_settled_lower(&run) {
             trial = self.extrapolate(&moves, evaluations)?;
@@ -227,7 +236,7 @@ impl DescentSearch<'_> {
             for ((v, moved), unit) in next.iterate.v.iter_mut().zip(moves).zip(&scale.units) {
                 *v += if moved.abs() > 0.1 * norm { length * moved / norm * unit } else { 0.0 };
             }
-            self.context.model.project(&mut next.iterate.v[..moves.len()]);
+            self.context.model.project(&mut next.iterate.v[..scale.units.len()]);
             // Bounds may block any longer step.
             if std::mem::replace(&mut last, next.iterate.v.clone()) == last {
                 break;

@@ -12,7 +12,7 @@ mod step;
 mod system;
 
 use super::{Accuracy, Guess, Kind, LowerSolver, LowerStatus};
-use crate::numerics::{Meter, Outcome, PERTURBATION, dot, inwards, max_abs};
+use crate::numerics::{Meter, Outcome, dot, max_abs};
 use crate::problem::{Context, DIVERGENCE, ESCAPE, Fit, Oracle, Pattern, Scale};
 use bilevel_core::internal::Model;
 use breakpoints::{Breakpoints, Kink};
@@ -65,12 +65,6 @@ impl LowerSolver for Cold<'_> {
         let mut v =
             Vec::from_iter(x.iter().chain(&*w).zip(scale.all_units()).map(|(v, unit)| v * unit));
         let (x, end) = v.split_at_mut(model.nx);
-        if pattern.curved.contains(&true) {
-            // A guess at the centre of a ball would give that constraint no gradient to be scaled by.
-            let step = |j: usize| PERTURBATION * scale.units[model.nx + j];
-            let moved = inwards(&end[..model.ny], 0, |j| model.bounds(model.nx + j), step);
-            end[..model.ny].copy_from_slice(&moved);
-        }
         let mut interior = Interior::new(model, oracle.meter, pattern, scale);
         if !interior.start(x, &end[..model.ny])? {
             return Ok(LowerStatus::Stalled);

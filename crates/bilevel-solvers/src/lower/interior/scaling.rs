@@ -11,7 +11,7 @@ use crate::problem::scaling::WIDE;
 pub(crate) struct Scaling {
     /// The solver's own scales of y, and the point that y is measured from: zero, unless an entry
     /// has an offset.
-    given: Vec<f64>,
+    pub given: Vec<f64>,
     origin: Vec<f64>,
     /// From equilibration: the scales of the columns, and of the rows.
     pub columns: Vec<f64>,

@@ -2,18 +2,32 @@
 
 use super::breakpoints::Breakpoints;
 use super::{Interior, State};
-use crate::numerics::{Outcome, max_abs, median, refill};
+use crate::numerics::{Outcome, PERTURBATION, inwards, max_abs, median, refill};
 use crate::problem::scaling::WIDE;
 
 /// The damping of the projection onto the constraints, which may be dependent.
 const DAMPING: f64 = 1e-8;
-/// How often the point is moved halfway back to the guess, if some function is not finite there.
+/// How often the point is moved halfway back to the guess, if some function is not finite there
+/// or a curved constraint is violated.
 const RETREATS: usize = 40;
 
 impl Interior<'_> {
     /// Builds the first point around `guess`, and says whether the functions are finite there.
     pub fn start(&mut self, x: &[f64], guess: &[f64]) -> Outcome<bool> {
         let model = self.system.model;
+        let moved;
+        let guess = if self.pattern.curved.contains(&true) {
+            // A guess at the centre of a ball would give that constraint no gradient to be scaled by.
+            moved = inwards(
+                guess,
+                0,
+                |j| model.bounds(model.nx + j),
+                |j| PERTURBATION * self.units.given[j],
+            );
+            &moved
+        } else {
+            guess
+        };
         self.units.anchor(guess);
         let Some(shift) = self.projection(x, guess)? else { return Ok(false) };
         self.first_length = self.length(guess, &shift);
@@ -23,9 +37,18 @@ impl Interior<'_> {
             (guess[j] + shift[j]).max(low + margin).min(high - margin)
         };
         let mut y: Vec<f64> = (0..model.ny).map(inside).collect();
+        // The curved inequalities that seem out of reach by their gradients. A
+        // first point far outside one would put its violation on the whole path.
+        let slack = |i: usize| -self.system.evaluator.values()[1 + i] / self.units.rows[i];
+        let is_distant = |&i: &usize| self.pattern.curved[i] && slack(i) > self.first_length;
+        let distant = Vec::from_iter((0..model.lower.inequalities).filter(is_distant));
         for _ in 0..RETREATS {
             if self.system.record(x, &y)? && max_abs(self.system.gradient(&[])).is_finite() {
-                return self.complete(x, y);
+                let values = &self.system.evaluator.values()[1..];
+                if distant.iter().all(|&i| values[i] <= 0.0) {
+                    return self.complete(x, y);
+                }
+                self.first_length *= 0.5;
             }
             y.iter_mut().zip(guess).for_each(|(y, guess)| *y = 0.5 * (*y + guess));
         }

@@ -38,17 +38,12 @@ impl Newton {
     /// For this `count` of entries of x.
     pub fn if_affordable(model: &Model, pattern: &Pattern, count: usize) -> Option<Self> {
         let (width, height) = (count as f64, (model.nx + model.ny + model.lower.count()) as f64);
-        let work =
-            width * (Self::work(count) as f64 / width + pattern.layout.solve_work() as f64 / 4.0);
+        let work = width
+            * (Quadratic::work(count) as f64 / width + pattern.layout.solve_work() as f64 / 4.0);
         let affordable = work <= CHEAP.max(FACTORISATIONS * pattern.layout.work() as f64)
             && width * height <= MAX_ENTRIES;
         let sensitivities = Sensitivities::default();
         affordable.then_some(Self { radius: RADIUS, sensitivities, steps: 0 })
-    }
-
-    /// The multiply-adds of the dense algebra for this many free entries.
-    fn work(width: usize) -> usize {
-        width.saturating_pow(3).saturating_mul(10)
     }
 
     /// Improves `x`, where `smooth` is and stays. A step that gains less than `least` is the last.
@@ -101,7 +96,7 @@ impl Newton {
         }
         let (gradient, rooms): (Vec<_>, Vec<_>) =
             free.iter().map(|&i| (smooth.gradient[i], room(i))).unzip();
-        smooth.interior.system.meter.add_work(Self::work(free.len()));
+        smooth.interior.system.meter.add_work(Quadratic::work(free.len()));
         let hessian = smooth.hessian(&free, &mut self.sensitivities)?;
         let model = hessian.and_then(|hessian| Quadratic::new(gradient.clone(), hessian.as_ref()));
         let Some(model) = model else { return Ok(Step::Failed) };

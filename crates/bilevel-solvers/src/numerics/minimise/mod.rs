@@ -18,6 +18,7 @@ use face::Face;
 use lbfgs::Lbfgs;
 pub(crate) use objective::{Objective, Point};
 use search::Search;
+pub(crate) use search::{Sample, between};
 
 /// Evaluations without a lower value or residual, after which rounding is taken to be the cause.
 const PATIENCE: usize = 25;

@@ -31,10 +31,10 @@ pub(super) enum Search {
 
 /// A step length, with the change in value and the slope there.
 #[derive(Clone, Copy)]
-struct Sample {
-    alpha: f64,
-    rise: f64,
-    slope: f64,
+pub(crate) struct Sample {
+    pub alpha: f64,
+    pub rise: f64,
+    pub slope: f64,
 }
 
 impl Minimiser {
@@ -151,7 +151,7 @@ impl Minimiser {
 }
 
 /// A guess at the minimiser between a step that is too short and one that is too long.
-fn between(short: Sample, long: Sample, kinked: bool) -> f64 {
+pub(crate) fn between(short: Sample, long: Sample, kinked: bool) -> f64 {
     let width = long.alpha - short.alpha;
     let excess = long.rise - short.rise - short.slope * width;
     // Fit a line that turns into a parabola, as where a penalty becomes active; else one parabola.

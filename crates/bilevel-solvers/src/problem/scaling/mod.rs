@@ -4,7 +4,7 @@ mod equations;
 mod factors;
 mod lengths;
 
-use crate::numerics::{Meter, Outcome, max_abs, settle};
+use crate::numerics::{Meter, Outcome, max_abs, power_of_two, settle};
 use crate::problem::{Oracle, Scale};
 use bilevel_core::Error;
 use bilevel_core::internal::{Model, Wrt};
@@ -22,17 +22,38 @@ const MARGIN: f64 = 1e-14;
 impl Scale {
     /// The scale around `point`, from the functions there and nearby.
     pub fn at(model: &Model, point: &[f64], meter: &Meter) -> Outcome<Self> {
+        Self::knowing(model, point, None, meter)
+    }
+
+    /// The same, where the lower level's constraints may have given the `lengths` of y.
+    fn knowing(
+        model: &Model,
+        point: &[f64],
+        lengths: Option<&[f64]>,
+        meter: &Meter,
+    ) -> Outcome<Self> {
         let identity = Self::identity(model);
         let oracle = &mut Oracle::new(model, &identity, meter);
-        let units = LengthScales::new(model, &tidy(model, point)).estimate(oracle, None)?;
-        let margin = margin(oracle, point, &units)?;
-        Self { units, margin, ..Self::identity(model) }.measured(model, (point, false), meter)
+        let units = match lengths {
+            Some(lengths) => LengthScales::new(model, point).complete(oracle, lengths, None)?,
+            None => LengthScales::new(model, &tidy(model, point)).estimate(oracle, None)?,
+        };
+        let (margin, from_constraints) = (margin(oracle, point, &units)?, lengths.is_some());
+        Self { units, margin, from_constraints, ..Self::identity(model) }.measured(
+            model,
+            (point, false),
+            meter,
+        )
     }
 
     /// The scale at the start, or else the identity if the budget ends first. The next evaluation
     /// then reports that.
-    pub fn or_identity(model: &Model, meter: &Meter) -> Result<Self, Error> {
-        let scale = settle(Self::at(model, &model.start, meter))?;
+    pub fn or_identity(
+        model: &Model,
+        lengths: Option<&[f64]>,
+        meter: &Meter,
+    ) -> Result<Self, Error> {
+        let scale = settle(Self::knowing(model, &model.start, lengths, meter))?;
         Ok(scale.unwrap_or_else(|_| Self::identity(model)))
     }
 
@@ -62,8 +83,11 @@ impl Scale {
         let limits =
             self.units.iter().zip(&widened).map(|(unit, &most)| (LEAST * share * unit, most));
         let oracle = &mut Oracle::new(model, &identity, meter);
-        let units =
-            LengthScales::new(model, point).within(limits).estimate(oracle, Some(&widened))?;
+        let lengths = LengthScales::new(model, point).within(limits);
+        let units = match self.from_constraints {
+            true => lengths.complete(oracle, &self.units[model.nx..], Some(&widened))?,
+            false => lengths.estimate(oracle, Some(&widened))?,
+        };
         Self { units, ..self.clone() }.measured(model, (point, true), meter)
     }
 
@@ -80,7 +104,8 @@ impl Scale {
         (point, solution): (&[f64], bool),
         meter: &Meter,
     ) -> Outcome<Self> {
-        let mut scale = Self { units: self.units, margin: self.margin, ..Self::identity(model) };
+        let Self { units, margin, from_constraints, .. } = self;
+        let mut scale = Self { units, margin, from_constraints, ..Self::identity(model) };
         scale.round_units(model);
         let point: Vec<f64> = point.iter().zip(&scale.units).map(|(v, unit)| v / unit).collect();
         let [upper, lower] =
@@ -114,7 +139,7 @@ impl Scale {
             }
         }
         for unit in &mut self.units {
-            *unit = unit.log2().round().clamp(-300.0, 300.0).exp2();
+            *unit = power_of_two(unit.clamp(2.0_f64.powi(-300), 2.0_f64.powi(300)));
         }
     }
 }

@@ -158,12 +158,13 @@ fn solve(
         let mut solver = (lower::solvers(&context, Guess::Far)[0].build)(context, fresh);
         let mut accuracy = Accuracy { rough: true, ..context.tolerance.into() };
         // A costly solve goes digit by digit, and ends once it has come back to y.
-        if context.structure.reducible && !oracle.is_cheap() {
+        let stepwise = context.structure.reducible && !oracle.is_cheap();
+        if stepwise {
             (accuracy.residual, accuracy.reduction) = (f64::MAX, RETURNED);
         }
         let halted = loop {
             let status = settle(solver.solve(fresh, x, &mut w, accuracy))?;
-            let away = distance(&w, y) > RETURNED * distance(start, y);
+            let away = stepwise && distance(&w, y) > RETURNED * distance(start, y);
             if !(status == Ok(LowerStatus::Solved) && away && solver.residual() > context.tolerance)
             {
                 break status;

@@ -11,6 +11,7 @@ use super::equations::Equations;
 use crate::numerics::{Outcome, inwards, max_abs, median, quantile};
 use crate::problem::Oracle;
 use bilevel_core::internal::Model;
+use std::ops::Range;
 
 /// Lengths within this factor of each other count as equal, as estimates are no more precise.
 pub(super) const SIMILAR: f64 = 30.0;
@@ -104,7 +105,7 @@ impl<'p> LengthScales<'p> {
         if earlier.is_none() {
             self.adopt_boxes(&mut levels)?;
         }
-        let uniform = self.snap(earlier, 1.0);
+        let uniform = self.snap_both(earlier, 1.0);
         // Most lengths need no shortening, so this is done ahead while the equations are at hand.
         levels.iter_mut().for_each(Equations::restore);
         let here = self.rates(&mut levels)?;
@@ -123,11 +124,45 @@ impl<'p> LengthScales<'p> {
             uneven = self.even_out(&mut equations(oracle, self.point)?, &estimated, slack)?;
         }
         if uneven {
-            self.snap(earlier, MOST);
+            self.snap_both(earlier, MOST);
             if self.shorten(oracle)? || shortened {
                 self.follow(oracle, &estimated)?;
             }
         }
+        Ok(self.lengths)
+    }
+
+    /// As [`Self::estimate`], where the lower level's constraints have given the lengths `of_y`.
+    /// Those constraints do not depend on x, whose lengths then take only a few sweeps.
+    pub fn complete(
+        mut self,
+        oracle: &mut Oracle,
+        of_y: &[f64],
+        earlier: Option<&[f64]>,
+    ) -> Outcome<Vec<f64>> {
+        let model = self.model;
+        of_y.iter().enumerate().for_each(|(j, &length)| _ = self.set(model.nx + j, length));
+        let (mut levels, mut rates) = (equations(oracle, self.point)?, vec![0.0_f64; model.nx]);
+        for level in levels.iter_mut().filter(|_| model.x.low != model.x.high) {
+            let sizes = level.sizes(&self.lengths)?;
+            let own = level.rates(self.point.len(), sizes.into_iter())?;
+            rates.iter_mut().zip(own).for_each(|(rate, own)| *rate = rate.max(own));
+        }
+        for (i, rate) in rates.into_iter().enumerate() {
+            let guess = earlier.map_or(half(model, i), |earlier| Some(earlier[i]));
+            self.set(i, if rate.is_normal() { rate.recip() } else { guess.unwrap_or(1.0) });
+        }
+        if earlier.is_none() {
+            let typical = median(&mut self.lengths[..model.nx].to_vec()).unwrap_or(0.0);
+            for i in 0..model.nx {
+                self.boxes[i] =
+                    half(model, i).filter(|&half| half <= WIDE * self.lengths[i].max(typical));
+            }
+        }
+        self.snap(0..model.nx, earlier, MOST);
+        let here = self.rates(&mut levels)?;
+        drop(levels);
+        self.shorten_from(oracle, here)?;
         Ok(self.lengths)
     }
 
@@ -187,26 +222,28 @@ impl<'p> LengthScales<'p> {
     /// `share` of a level's lengths are similar, as they are or relative to the `earlier` ones,
     /// they are made equal. A box that is not wide counts too. Says whether that held on both
     /// levels.
-    fn snap(&mut self, earlier: Option<&[f64]>, share: f64) -> bool {
-        let (model, mut both) = (self.model, true);
-        for block in [0..model.nx, model.nx..self.point.len()] {
-            let unit = |i: usize| earlier.map_or(1.0, |earlier| earlier[i]);
-            let length = |i: usize| self.boxes[i].unwrap_or(self.lengths[i]);
-            let mut ratios = block.clone().map(|i| length(i) / unit(i)).collect();
-            let common =
-                median(&mut ratios).filter(|m| !(SIMILAR.recip()..1.0).contains(m)).unwrap_or(1.0);
-            let is_similar =
-                |i: usize| (SIMILAR.recip()..SIMILAR).contains(&(length(i) / unit(i) / common));
-            let count = block.clone().filter(|&i| is_similar(i)).count();
-            let fitting = count as f64 >= share * block.len() as f64;
-            both &= fitting;
-            let snapped =
-                block.clone().map(|i| if is_similar(i) { common * unit(i) } else { length(i) });
-            for (i, length) in block.zip(Vec::from_iter(snapped)).filter(|_| fitting) {
-                self.set(i, length);
-            }
+    fn snap_both(&mut self, earlier: Option<&[f64]>, share: f64) -> bool {
+        let nx = self.model.nx;
+        self.snap(0..nx, earlier, share) & self.snap(nx..self.point.len(), earlier, share)
+    }
+
+    /// The same for the variables of one level.
+    fn snap(&mut self, block: Range<usize>, earlier: Option<&[f64]>, share: f64) -> bool {
+        let unit = |i: usize| earlier.map_or(1.0, |earlier| earlier[i]);
+        let length = |i: usize| self.boxes[i].unwrap_or(self.lengths[i]);
+        let mut ratios = block.clone().map(|i| length(i) / unit(i)).collect();
+        let common =
+            median(&mut ratios).filter(|m| !(SIMILAR.recip()..1.0).contains(m)).unwrap_or(1.0);
+        let is_similar =
+            |i: usize| (SIMILAR.recip()..SIMILAR).contains(&(length(i) / unit(i) / common));
+        let count = block.clone().filter(|&i| is_similar(i)).count();
+        let fitting = count as f64 >= share * block.len() as f64;
+        let snapped =
+            block.clone().map(|i| if is_similar(i) { common * unit(i) } else { length(i) });
+        for (i, length) in block.zip(Vec::from_iter(snapped)).filter(|_| fitting) {
+            self.set(i, length);
         }
-        both
+        fitting
     }
 
     /// Shortens each length until, that far to either side, the variable acts on the equations not

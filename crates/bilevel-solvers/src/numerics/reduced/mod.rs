@@ -1,0 +1,400 @@
+//! A reduced-space active-set method, for a convex function of the aggregates `t = T y`.
+//!
+//! ```text
+//! minimise φ(T y)   subject to   A y + s = b   and bounds
+//! ```
+//!
+//! As in MINOS (Murtagh and Saunders, 1978), the variables are basic, superbasic, or on a bound. But
+//! each connected block of A has a basis of its own, and the blocks meet only in φ. A round prices
+//! every block on a quadratic model of φ, minimises that model over the superbasic variables, and
+//! then checks the step against φ. It is fast while the edges `B⁻¹ a` are sparse.
+
+mod block;
+mod crash;
+mod face;
+mod inverse;
+mod model;
+mod newton;
+mod polyhedron;
+mod sensitivity;
+#[cfg(test)]
+mod tests;
+
+use super::{CHEAP_WORK, Meter, Outcome, clip, dot, max_abs};
+use block::{Block, ENTRY_WORK, Pricing};
+use inverse::Scratch;
+pub(crate) use model::Derivatives;
+use model::Model;
+pub(crate) use polyhedron::{Polyhedron, blocks};
+pub(crate) use sensitivity::Sensitivity;
+
+/// Several times the rounds that a cold solve takes.
+const ROUNDS: usize = 200;
+/// The Newton steps on one model, which end once the reduced gradient has fallen to this share.
+const STEPS: usize = 4;
+const REDUCTION: f64 = 0.03;
+/// A rough solve ends at this share of the largest price.
+const ROUGH: f64 = 0.1;
+/// The relative rounding of a reduced cost.
+const ROUNDING: f64 = 4.0 * f64::EPSILON;
+/// The factor on the cost of the artificial variables while some remain, and how often it is applied.
+const PENALTY: (f64, usize) = (1e3, 3);
+/// What an evaluation costs for each aggregate, and what a pivot costs, in multiply-adds.
+const EXPANSION_WORK: usize = 600;
+const PIVOT_WORK: usize = 20_000;
+/// A point that has grown by this factor diverges.
+const DIVERGENCE: f64 = 1e12;
+
+pub(crate) trait Objective {
+    /// Writes the derivatives by the `aggregates` of this `y`, and says whether they are finite.
+    fn expand(&mut self, y: &[f64], aggregates: &[f64], out: &mut Derivatives) -> Outcome<bool>;
+
+    /// It counts the method's own work too.
+    fn meter(&self) -> &Meter;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Ending {
+    Solved,
+    Infeasible,
+    Unbounded,
+    /// The objective is not finite at the first point.
+    Undefined,
+    Stuck,
+}
+
+/// A point with its bases, from which each solve goes on.
+#[derive(Clone)]
+pub(crate) struct Reduced<'a> {
+    polyhedron: &'a Polyhedron,
+    blocks: Vec<Block<'a>>,
+    model: Model,
+    y: Vec<f64>,
+    aggregates: Vec<f64>,
+    /// The cost of a unit of an artificial variable.
+    penalty: f64,
+    /// The largest shadow price, and the largest reduced cost of the wrong sign, at the last pricing.
+    price: f64,
+    pub error: f64,
+    /// The work of this solve since then, with the pivots that it caused.
+    unpriced: usize,
+    /// Whether every Hessian was diagonal and nonnegative.
+    plain: bool,
+}
+
+impl<'a> Reduced<'a> {
+    /// At a `guess` within the bounds if that is feasible, or else at a vertex that is cheap by the
+    /// gradient there. `None` if that gradient is not finite.
+    pub fn new(
+        polyhedron: &'a Polyhedron,
+        guess: &[f64],
+        objective: &mut impl Objective,
+    ) -> Outcome<Option<Self>> {
+        let (count, parts) = (polyhedron.aggregates() + 1, &polyhedron.parts);
+        let (mut aggregates, mut least) = (vec![0.0; count - 1], vec![0.0_f64; count]);
+        for part in parts {
+            for (j, &(index, unit)) in part.variables.iter().enumerate() {
+                part.t.add_to(&mut aggregates, guess[index as usize] / unit, j);
+                part.t
+                    .column(j)
+                    .for_each(|(k, t)| least[k] = least[k].max(1e3 * ROUNDING * t.abs()));
+            }
+        }
+        let scratch = Scratch::new(parts.iter().map(|part| part.a.height).fold(count, usize::max));
+        let (centre, shift, gradient) = (Derivatives::default(), vec![0.0; count], Vec::new());
+        let model =
+            Model { centre, shift, gradient, least, radius: 0.0, concave: false, scratch, work: 0 };
+        let (blocks, y) = (Vec::new(), guess.to_vec());
+        let mut this = Self {
+            polyhedron,
+            blocks,
+            model,
+            y,
+            aggregates,
+            penalty: 0.0,
+            price: 0.0,
+            error: f64::INFINITY,
+            unpriced: 0,
+            plain: true,
+        };
+        if !this.expand(objective)? {
+            return Ok(None);
+        }
+        this.model.recentre();
+        this.blocks = parts.iter().map(|part| Block::new(part, guess, &mut this.model)).collect();
+        this.synchronise();
+        Ok(Some(this))
+    }
+
+    pub fn y(&self) -> &[f64] {
+        &self.y
+    }
+
+    pub fn aggregates(&self) -> &[f64] {
+        &self.aggregates
+    }
+
+    /// Whether the last solve met a feasible direction of negative curvature.
+    pub fn is_concave(&self) -> bool {
+        self.model.concave
+    }
+
+    /// Removes the rounding that the steps have left in the constraints and in the aggregates.
+    pub fn refine(&mut self) {
+        self.blocks.iter_mut().for_each(Block::refine);
+        self.synchronise();
+    }
+
+    /// Computes y and the aggregates from the blocks.
+    fn synchronise(&mut self) {
+        self.aggregates.fill(0.0);
+        for Block { part, variables, .. } in &self.blocks {
+            for (j, (&(index, unit), variable)) in part.variables.iter().zip(variables).enumerate()
+            {
+                self.y[index as usize] = unit * variable.value;
+                if variable.value != 0.0 {
+                    part.t.add_to(&mut self.aggregates, variable.value, j);
+                }
+            }
+        }
+        self.model.work += ENTRY_WORK * self.y.len();
+    }
+
+    /// Writes the multipliers of the constraints at the last solution.
+    pub fn multipliers(&self, multipliers: &mut [f64]) {
+        let mut pricing = Pricing::default();
+        for block in &self.blocks {
+            block.price(&self.model.centre.gradient, &mut pricing);
+            for (&(i, unit), price) in block.part.constraints.iter().zip(&pricing.prices) {
+                multipliers[i as usize] = 0.0 - price / unit;
+            }
+        }
+        multipliers[..self.polyhedron.shape.2].iter_mut().for_each(|m| *m = m.max(0.0));
+    }
+
+    /// Makes the present point the model's centre.
+    fn expand(&mut self, objective: &mut impl Objective) -> Outcome<bool> {
+        // Rounding must not take a flow of zero below zero, where its power may be undefined.
+        let ranges = self.aggregates.iter_mut().zip(&self.polyhedron.ranges);
+        ranges.for_each(|(t, &(low, high))| *t = clip(*t, low, high));
+        let centre = &mut self.model.centre;
+        let finite = objective.expand(&self.y, &self.aggregates, centre)?;
+        self.plain &=
+            centre.coupling.is_none() && centre.diagonal.iter().all(|&entry| entry >= 0.0);
+        centre.gradient.push(self.penalty);
+        centre.diagonal.push(0.0);
+        centre.coupling.iter_mut().for_each(|coupling| coupling.push([]));
+        Ok(finite)
+    }
+
+    fn is_infeasible(&self) -> bool {
+        self.blocks.iter().any(|block| block.infeasible)
+    }
+
+    fn set_penalty(&mut self, penalty: f64) {
+        let last = self.aggregates.len();
+        (self.penalty, self.model.centre.gradient[last]) = (penalty, penalty);
+    }
+
+    /// Goes on until no reduced cost is wrong by more than the `tolerance`, or than rounding explains.
+    /// Without one, it only looks for negative curvature: it ends once they are small beside the
+    /// prices, or at the first feasible point if every Hessian so far was diagonal and nonnegative.
+    pub fn minimise(
+        &mut self,
+        objective: &mut impl Objective,
+        tolerance: Option<f64>,
+    ) -> Outcome<Ending> {
+        (self.error, self.model.concave) = (f64::INFINITY, false);
+        if !self.expand(objective)? {
+            return Ok(Ending::Undefined);
+        }
+        self.unpriced = if self.price == 0.0 { usize::MAX / 2 } else { 0 };
+        if self.is_infeasible() {
+            // More than the sum of the costs along any edge with entries near 1.
+            let costs = |Block { part, .. }: &Block| -> f64 {
+                (0..part.variables.len())
+                    .map(|j| part.t.dot(j, &self.model.centre.gradient).abs())
+                    .sum()
+            };
+            let sum = max_abs(self.blocks.iter().map(costs));
+            self.set_penalty(if sum.is_normal() { 10.0 * sum } else { 1.0 });
+        }
+        if self.model.radius == 0.0 {
+            let values = self.blocks.iter().flat_map(|block| &block.variables).map(|v| v.value);
+            self.model.radius = 10.0 * max_abs(values).max(1.0);
+        }
+        let (farthest, mut raised) = (DIVERGENCE * self.model.radius, 0);
+        for _ in 0..ROUNDS {
+            for block in self.blocks.iter_mut().filter(|block| block.infeasible) {
+                block.fix_artificials(&mut self.model);
+            }
+            if tolerance.is_none() && self.plain && !self.is_infeasible() {
+                self.error = max_abs(&self.model.centre.gradient);
+                return Ok(Ending::Solved);
+            }
+            self.model.recentre();
+            let mut goal =
+                tolerance.unwrap_or(ROUGH * self.price).max(0.25 * ROUNDING * self.price);
+            // Near rounding, the reduced gradient is as small as it gets once it no longer halves.
+            let error = self.face_error();
+            if error <= 100.0 * ROUNDING * self.price && error > 0.5 * self.error {
+                goal = goal.max(error);
+            }
+            self.error = error;
+            let moved = self.round(goal, objective.meter())?;
+            if moved && !self.search(objective)? {
+                return Ok(Ending::Stuck);
+            } else if self.model.radius > farthest {
+                return Ok(Ending::Unbounded);
+            } else if moved {
+                continue;
+            } else if !self.is_infeasible() {
+                if tolerance.is_none() {
+                    self.measure_edges(objective.meter())?;
+                }
+                return Ok(Ending::Solved);
+            } else if raised == PENALTY.1 {
+                return Ok(Ending::Infeasible);
+            }
+            raised += 1;
+            self.set_penalty(PENALTY.0 * self.penalty);
+        }
+        Ok(Ending::Stuck)
+    }
+
+    /// Finds the curvature along every edge that is a feasible direction, to see if any is negative.
+    fn measure_edges(&mut self, meter: &Meter) -> Outcome<()> {
+        for block in &self.blocks {
+            for j in
+                (0..block.part.bounds.len()).filter(|&j| block.variables[j].place == inverse::NONE)
+            {
+                let edge = block.edge(j, &mut self.model);
+                if [1.0, -1.0].into_iter().any(|sign| block.reach(&edge, sign).0 > 0.0) {
+                    self.model.curvature(&edge.w);
+                }
+            }
+            meter.add_work(std::mem::take(&mut self.model.work));
+            meter.check_clock()?;
+        }
+        Ok(())
+    }
+
+    /// The largest entry of the model's reduced gradient.
+    fn face_error(&self) -> f64 {
+        max_abs(
+            self.blocks.iter().flat_map(|block| &block.edges).map(|edge| self.model.slope(&edge.w)),
+        )
+    }
+
+    /// Lowers the model, unless its centre is optimal within the `goal`. Says whether it did.
+    fn round(&mut self, goal: f64, meter: &Meter) -> Outcome<bool> {
+        // Pricing waits while the superbasic variables are unsettled, and their steps have cost less.
+        if self.error <= goal || self.unpriced >= self.polyhedron.size * ENTRY_WORK {
+            self.price_blocks(goal, meter)?;
+        }
+        let began = self.model.work;
+        if self.error > goal {
+            for step in 0..=STEPS {
+                self.blocks.iter_mut().for_each(|block| block.sweep(&mut self.model, 0.1 * goal));
+                if step == STEPS || self.face_error() <= (REDUCTION * self.error).max(0.3 * goal) {
+                    break;
+                }
+                self.newton();
+            }
+        }
+        self.unpriced += self.model.work - began + self.model.shift.len() * EXPANSION_WORK;
+        meter.add_work(std::mem::take(&mut self.model.work));
+        Ok(self.error > goal || self.blocks.iter().any(|block| !block.moved.is_empty()))
+    }
+
+    /// Lets the variables leave their bounds that lower the model, block after block.
+    fn price_blocks(&mut self, goal: f64, meter: &Meter) -> Outcome<()> {
+        let mut pricing = Pricing::default();
+        (self.price, self.unpriced) = (0.0, 0);
+        for block in &mut self.blocks {
+            // After many pivots, other variables have become attractive.
+            for _ in 0..2 {
+                let (model, began) = (&mut self.model, block.pivots);
+                block.price(&model.gradient, &mut pricing);
+                let price = max_abs(&pricing.prices);
+                let noise =
+                    goal.max(10.0 * ROUNDING * price).max(0.01 * self.error.min(1e-3 * price));
+                block.find_candidates(noise, &mut pricing);
+                model.work += ENTRY_WORK
+                    * (block.inverse.size() + block.part.a.rows.len() + block.part.t.rows.len());
+                self.price = self.price.max(price);
+                for &(j, reduced) in &pricing.candidates {
+                    self.error = self.error.max(reduced);
+                    let (j, variable) = (j as usize, &block.variables[j as usize]);
+                    if variable.place == inverse::NONE && variable.room() == 0.0 {
+                        block.relax(block.edge(j, model), model, 0.5 * noise);
+                    }
+                }
+                if block.pivots == began {
+                    break;
+                }
+                self.unpriced += PIVOT_WORK * (block.pivots - began);
+            }
+            if self.model.work as u64 > CHEAP_WORK {
+                meter.add_work(std::mem::take(&mut self.model.work));
+                meter.check_clock()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the round's step, or as much of it as the objective's slopes allow, and says whether
+    /// it is finite there.
+    fn search(&mut self, objective: &mut impl Objective) -> Outcome<bool> {
+        let (from, first) =
+            (self.aggregates.clone(), dot(&self.model.centre.gradient, &self.model.shift));
+        let terms = self.model.centre.gradient.iter().zip(&self.model.shift);
+        let rounding = 10.0 * ROUNDING * terms.map(|(g, s)| (g * s).abs()).sum::<f64>();
+        let (mut length, mut finite) = (1.0, false);
+        let between = |before: f64, after: f64, length: f64| {
+            if length == 1.0 { after } else { before + length * (after - before) }
+        };
+        for _ in 0..30 {
+            let moves = from.iter().zip(&self.model.shift);
+            self.aggregates
+                .iter_mut()
+                .zip(moves)
+                .for_each(|(t, (from, shift))| *t = from + length * shift);
+            for Block { part, variables, moved, .. } in &self.blocks {
+                for &(j, before) in moved {
+                    if let Some(&(index, unit)) = part.variables.get(j as usize) {
+                        self.y[index as usize] =
+                            unit * between(before, variables[j as usize].value, length);
+                    }
+                }
+            }
+            finite = self.expand(objective)?;
+            let last = if finite {
+                dot(&self.model.centre.gradient, &self.model.shift)
+            } else {
+                f64::INFINITY
+            };
+            // On a parabola, the objective falls as long as the last slope is below minus the first.
+            if last <= rounding + 0.8 * first.abs() {
+                break;
+            }
+            length *= (first / (first - last)).clamp(0.3, 0.9);
+        }
+        let mut longest = 0.0_f64;
+        for block in &mut self.blocks {
+            for (j, before) in std::mem::take(&mut block.moved) {
+                let (j, was_listed) = (j as usize, block.is_superbasic(j as usize));
+                let variable = &mut block.variables[j];
+                variable.value =
+                    clip(between(before, variable.value, length), variable.low, variable.high);
+                (block.has_moved[j], longest) =
+                    (false, longest.max((variable.value - before).abs()));
+                if !was_listed && block.is_superbasic(j) {
+                    block.edges.push(block.edge(j, &mut self.model));
+                }
+            }
+        }
+        self.model.radius = self.model.radius.max(10.0 * longest);
+        Ok(finite)
+    }
+}
