@@ -142,7 +142,8 @@ impl<'a> Player<'a> {
     }
 
     /// Adds terms to the objective, for `k = 0`, or else appends constraints.
-    pub fn add(&mut self, k: usize, more: Function<'a>) {
+    pub fn add(&mut self, k: usize, more: Function<'a>, takes_multipliers: bool) {
+        self.takes_multipliers[k] |= takes_multipliers;
         let function = self.functions[k].get_or_insert_default();
         function.pieces.extend(more.pieces);
         function.adds_up = k == 0 && function.pieces.len() > 1;

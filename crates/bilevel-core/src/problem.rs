@@ -148,7 +148,7 @@ impl<'a> Problem<'a> {
 
     /// Adds a term to [`Self::upper`].
     pub fn add_upper(mut self, term: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.leader.add(0, Function::plain(move |x, y| [term(x, y)]));
+        self.leader.add(0, Function::plain(move |x, y| [term(x, y)]), false);
         self
     }
 
@@ -157,7 +157,7 @@ impl<'a> Problem<'a> {
         mut self,
         constraints: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.add(1, Function::plain(constraints));
+        self.leader.add(1, Function::plain(constraints), false);
         self
     }
 
@@ -166,7 +166,48 @@ impl<'a> Problem<'a> {
         mut self,
         constraints: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.leader.add(2, Function::plain(constraints));
+        self.leader.add(2, Function::plain(constraints), false);
+        self
+    }
+
+    /// As [`Self::add_upper`], for a term that uses the follower's multipliers.
+    ///
+    /// Terms with and without multipliers may be added in any order.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// // A firm sells x[t] in each of two hours, and is paid that hour's price.
+    /// let mut problem = Problem::new(2, 2).upper(|x, _| 5.0 * (x[0] + x[1]));
+    /// for (t, demand) in [30.0, 50.0].into_iter().enumerate() {
+    ///     problem = problem
+    ///         .add_upper_with_multipliers(move |x, _, m| -m.equalities[t] * x[t])
+    ///         .add_lower(move |_, y| 0.5 * y[t] * y[t])
+    ///         .add_lower_equalities(move |x, y| [demand - x[t] - y[t]]);
+    /// }
+    /// ```
+    pub fn add_upper_with_multipliers(
+        mut self,
+        term: impl Fn(&[Var], &[Var], Multipliers<'_>) -> Var + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.add(0, Function::new(move |x, y, m| [term(x, y, m)]), true);
+        self
+    }
+
+    /// As [`Self::add_upper_constraints`], with the follower's multipliers.
+    pub fn add_upper_constraints_with_multipliers<R: IntoIterator<Item = Var>>(
+        mut self,
+        constraints: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.add(1, Function::new(constraints), true);
+        self
+    }
+
+    /// As [`Self::add_upper_equalities`], with the follower's multipliers.
+    pub fn add_upper_equalities_with_multipliers<R: IntoIterator<Item = Var>>(
+        mut self,
+        constraints: impl Fn(&[Var], &[Var], Multipliers<'_>) -> R + Send + Sync + 'a,
+    ) -> Self {
+        self.leader.add(2, Function::new(constraints), true);
         self
     }
 
@@ -184,7 +225,7 @@ impl<'a> Problem<'a> {
     /// }
     /// ```
     pub fn add_lower(mut self, term: impl Fn(&[Var], &[Var]) -> Var + Send + Sync + 'a) -> Self {
-        self.follower.add(0, Function::plain(move |x, y| [term(x, y)]));
+        self.follower.add(0, Function::plain(move |x, y| [term(x, y)]), false);
         self
     }
 
@@ -193,7 +234,7 @@ impl<'a> Problem<'a> {
         mut self,
         constraints: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.add(1, Function::plain(constraints));
+        self.follower.add(1, Function::plain(constraints), false);
         self
     }
 
@@ -202,7 +243,7 @@ impl<'a> Problem<'a> {
         mut self,
         constraints: impl Fn(&[Var], &[Var]) -> R + Send + Sync + 'a,
     ) -> Self {
-        self.follower.add(2, Function::plain(constraints));
+        self.follower.add(2, Function::plain(constraints), false);
         self
     }
 
