@@ -1,7 +1,7 @@
 //! The problem as methods see it: its structure, its scaling, the oracle, and the monitor of a run.
 
 mod augmented;
-mod bilinear;
+pub(crate) mod bilinear;
 mod context;
 mod expansion;
 mod function;

@@ -1,11 +1,12 @@
 //! Starts and tree nodes, each warm-started from the vertices of the last.
 
-use super::{Alternation, GROWTH, LARGE_RHO, Reached, SMALL_RHO};
+use super::programs::{Aim, Alternation};
+use super::{GROWTH, LARGE_RHO, Reached, SMALL_RHO};
 use crate::Status;
 use crate::method::{Turn, WarmSolver};
 use crate::numerics::simplex::Vertex;
 use crate::numerics::{CHEAP_WORK, Outcome};
-use crate::problem::{Candidate, Iterate, Monitor, Oracle, sample_x};
+use crate::problem::{Candidate, DUAL, Iterate, Monitor, Oracle, PRIMAL, sample_x};
 use bilevel_core::internal::Model;
 
 /// The range of the first ρ of a random start: from forgetting the start to staying near it.
@@ -13,6 +14,14 @@ const PENALTIES: (f64, f64) = (0.1, 10.0);
 /// The first ρ of a tree's node, and its growth. At 1 both levels weigh the same, which frees the
 /// point from its last face, and is exact in a zero-sum game.
 const NODE: (f64, f64) = (1.0, 3.0);
+/// The factor on ρ in the first start, which is the only one that a large problem gets.
+const FIRST_GROWTH: f64 = 1.2;
+/// The weight of the pairs that are to close last: enough for the others to close before they count.
+const PAID: f64 = 0.01;
+/// The divisors on the work of a start, and of all starts, that give the patience of the searches of
+/// adjacent faces and of alternative duals. Their gains come early or not at all.
+const EXPLORING: u64 = 3;
+const LAST: u64 = 16;
 
 /// Where a seeded start begins. Different kinds end in different places far more often than seeds do.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,17 +54,13 @@ impl WarmSolver for Vertices<'_> {
         let reached = match turn {
             Turn::Given(point) => {
                 self.method.solve_lower(point)?;
-                self.descend(LARGE_RHO, false, monitor)?
+                self.close_gap(LARGE_RHO, GROWTH, monitor)?
             }
-            Turn::Seeded(index) => {
-                let rho = self.begin(index)?;
-                self.descend(rho, true, monitor)?
-            }
+            Turn::Seeded(index) => self.seeded(index, monitor)?,
             Turn::Last => {
-                self.method.weights.fill(1.0);
+                self.method.set_weights(|_, _| 1.0);
                 self.best.iter().for_each(|(_, vertices)| self.method.restore(vertices));
-                // Half of what the starts have cost.
-                self.method.search_duals((self.oracle.meter.work() / 2).max(CHEAP_WORK))?
+                self.method.search_duals((self.oracle.meter.work() / LAST).max(CHEAP_WORK))?
             }
         };
         let stationarity = if reached == Reached::Minimum { 0.0 } else { f64::INFINITY };
@@ -88,6 +93,20 @@ impl WarmSolver for Vertices<'_> {
     }
 }
 
+impl Alternation<'_> {
+    /// Where F holds a price times a quantity, lets the pairs of that quantity close last. By strong
+    /// duality, such a payment plus the products of all the other pairs is linear in a market.
+    fn spare_paid_quantities(&mut self) {
+        let (split, mut is_price) = (self.split, vec![false; self.programs[DUAL].len()]);
+        let multipliers = &split.places[split.nx + split.lower_costs.len()..];
+        multipliers[..split.lower_slacks.len()].iter().for_each(|&(_, j)| is_price[j] = true);
+        self.set_weights(|k, weight| {
+            let mut factors = split.polyhedra[PRIMAL].products.column(split.pairs[k][PRIMAL].index);
+            if factors.any(|(j, _)| is_price[j]) { PAID * weight } else { weight }
+        });
+    }
+}
+
 impl Vertices<'_> {
     /// Goes to the beginning of start number `index`, and returns its first ρ.
     fn begin(&mut self, index: usize) -> Outcome<f64> {
@@ -100,10 +119,13 @@ impl Vertices<'_> {
         let penalty = PENALTIES.0 * (PENALTIES.1 / PENALTIES.0).powf(random.f64());
         match kind {
             Weighted | Perturbed => method.randomise_weights(&mut random),
-            _ => method.weights.fill(1.0),
+            _ => method.set_weights(|_, _| 1.0),
+        }
+        if kind == Relaxed || (kind == Weighted && index % 2 == 1) {
+            method.spare_paid_quantities();
         }
         match kind {
-            Relaxed | Weighted => method.relax().map(|()| SMALL_RHO),
+            Relaxed | Weighted => method.step(PRIMAL, Aim::Upper).map(|_| SMALL_RHO),
             Perturbed => {
                 best.iter().for_each(|(_, vertices)| method.restore(vertices));
                 Ok(penalty)
@@ -120,19 +142,28 @@ impl Vertices<'_> {
         }
     }
 
-    /// Closes the gap from `rho`, and then searches adjacent faces if it may `explore`.
-    fn descend(&mut self, rho: f64, explore: bool, monitor: &mut Monitor) -> Outcome<Reached> {
+    /// Closes the gap from `rho` by this `growth`.
+    fn close_gap(&mut self, rho: f64, growth: f64, monitor: &mut Monitor) -> Outcome<Reached> {
         let Self { method, oracle, .. } = self;
-        let began = oracle.meter.work();
         let report = &mut |method: &Alternation, rho| {
             method.report(oracle, monitor, rho, f64::INFINITY).map(drop)
         };
-        let reached = method.close_gap(rho, GROWTH, report)?;
-        if reached != Reached::Minimum || !explore {
+        method.close_gap(rho, growth, report)
+    }
+
+    /// Takes start number `index`, and then searches the adjacent faces.
+    fn seeded(&mut self, index: usize, monitor: &mut Monitor) -> Outcome<Reached> {
+        let (began, rho) = (self.oracle.meter.work(), self.begin(index)?);
+        let reached =
+            self.close_gap(rho, if index == 0 { FIRST_GROWTH } else { GROWTH }, monitor)?;
+        if reached != Reached::Minimum {
             return Ok(reached);
         }
+        let Self { method, oracle, .. } = self;
         method.report(oracle, monitor, LARGE_RHO, 0.0)?;
-        // Half of what a new start would cost.
-        method.explore(((oracle.meter.work() - began) / 2).max(CHEAP_WORK))
+        method.set_weights(|_, _| 1.0);
+        // The first start has paid for the scaling and the first bases too.
+        let cost = oracle.meter.work() - if index == 0 { 0 } else { began };
+        method.explore((cost / EXPLORING).max(CHEAP_WORK))
     }
 }

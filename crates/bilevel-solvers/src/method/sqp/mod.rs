@@ -109,9 +109,7 @@ impl LocalMethod for Sqp {
         let until = oracle.meter.work().saturating_add(*work);
         if kkt.pairs.is_empty() || !oracle.x.is_box() || !oracle.y.is_box() {
             return Ok(Found::Nothing);
-        } else if *searched
-            && STEP_WORK * at.v.len() as u64 > last.saturating_sub(oracle.meter.work())
-        {
+        } else if *searched && STEP_WORK * at.v.len() as u64 > *work {
             return Ok(Found::Nothing);
         }
         monitor.names = [self.name(), "kkt"];

@@ -1,150 +1,199 @@
 //! The `L U` factors of a basis, with the update of Forrest and Tomlin.
 //!
-//! Each basic variable takes the place of the row in which it has its pivot, so that every solve
-//! works in place. Slack variables have unit columns, which are left out.
+//! Each basic variable has the *place* of its pivot in the order of elimination. An update retires
+//! one place and adds one at the end, with a new row of L and a new column of U. So both stay
+//! triangular, and a solve visits only the places that its nonzeros reach (Hall and McKinnon, 2005).
 
-use super::markowitz::eliminate;
+use super::markowitz::Elimination;
+use super::sparse::{Entries, Lists, Set};
 use crate::numerics::Columns;
-use std::ops::Range;
 
 /// Smaller entries are rounding, and dropping them keeps vectors sparse.
 pub(super) const TINY: f64 = 1e-14;
+/// If more than one place in this many is nonzero, testing all costs less than keeping a set.
+const DENSE: usize = 6;
+/// What a factorisation costs for each of its entries, in the entries of a solve.
+const FACTOR_WORK: usize = 6;
 
-/// A sparse vector's pivot row, the pivot's inverse, and the range of its entries.
-type Head = (usize, f64, Range<usize>);
-
-/// A sequence of sparse vectors.
+/// A triangular matrix without its diagonal, by columns and by rows.
 #[derive(Clone, Default)]
-struct Steps {
-    heads: Vec<Head>,
-    rows: Vec<u32>,
-    values: Vec<f64>,
+struct Triangle {
+    lists: [Lists; 2],
+    /// Whether the last solve with each had a dense result.
+    dense: [bool; 2],
 }
 
-impl Steps {
-    fn clear(&mut self) {
-        self.heads.clear();
-        self.rows.clear();
-        self.values.clear();
-    }
+const COLUMNS: usize = 0;
+const ROWS: usize = 1;
 
-    fn push(&mut self, row: usize, inverse: f64, entries: impl Iterator<Item = (u32, f64)>) {
-        let start = self.rows.len();
-        for (i, value) in entries.filter(|entry| entry.1.abs() > TINY) {
-            self.rows.push(i);
-            self.values.push(value);
+impl Triangle {
+    /// Adds a last column or row, as `way` says.
+    fn extend(&mut self, way: usize, place: u32, entries: &[(u32, f64)]) {
+        self.lists[way].append(entries.iter().copied());
+        self.lists[1 - way].append(std::iter::empty());
+        entries.iter().for_each(|&(i, value)| self.lists[1 - way].push(i as usize, (place, value)));
+    }
+}
+
+/// A vector that is zero between solves, and what those have cost.
+#[derive(Clone, Default)]
+struct Substitution {
+    values: Vec<f64>,
+    nonzero: Set,
+    /// The first place that an update has added.
+    updated: usize,
+    /// The entries touched, and those of them that a new factorisation would have saved.
+    work: usize,
+    wasted: usize,
+}
+
+impl Substitution {
+    /// Solves for `v` in place, going `UP` or down, with the `inverse` of each diagonal entry.
+    fn solve<const UP: bool>(
+        &mut self,
+        (triangle, way): (&mut Triangle, usize),
+        inverse: impl Fn(usize) -> f64,
+        v: &mut Entries,
+    ) {
+        let (lists, values, len) = (&triangle.lists[way], &mut self.values[..], v.len());
+        v.iter().for_each(|&(i, value)| values[i as usize] += value);
+        let (count, mut work, mut wasted) = (values.len(), len, 0);
+        let dense = triangle.dense[way] || DENSE * len > count;
+        if !dense {
+            v.iter().for_each(|entry| self.nonzero.insert(entry.0 as usize));
         }
-        self.heads.push((row, inverse, start..self.rows.len()));
-    }
-
-    fn entries(&self, span: &Range<usize>) -> impl Iterator<Item = (usize, f64)> {
-        let rows = self.rows[span.clone()].iter().map(|&i| i as usize);
-        rows.zip(self.values[span.clone()].iter().copied())
-    }
-
-    /// Substitution that takes the vectors as columns.
-    fn scatter<'s>(&'s self, heads: impl Iterator<Item = &'s Head>, v: &mut [f64]) {
-        for (row, inverse, span) in heads {
-            let solved = v[*row] * inverse;
-            if solved.abs() > TINY {
-                v[*row] = solved;
-                self.entries(span).for_each(|(i, entry)| v[i] -= entry * solved);
-            } else {
-                v[*row] = 0.0;
+        v.clear();
+        let mut solved = |values: &mut [f64], place: usize| {
+            let value = std::mem::take(&mut values[place]) * inverse(place);
+            (value.abs() > TINY).then(|| {
+                let entries = lists.get(place);
+                v.push((place as u32, value));
+                work += 2 + entries.len();
+                wasted += if place >= self.updated { 2 + entries.len() } else { 0 };
+                (value, entries)
+            })
+        };
+        if dense {
+            for place in (0..count).map(|k| if UP { k } else { count - 1 - k }) {
+                if values[place] != 0.0
+                    && let Some((value, entries)) = solved(values, place)
+                {
+                    entries.iter().for_each(|&(i, entry)| values[i as usize] -= entry * value);
+                }
             }
+        } else {
+            self.nonzero.sweep::<UP>(|nonzero, place| {
+                let Some((value, entries)) = solved(values, place) else { return };
+                for &(i, entry) in entries {
+                    values[i as usize] -= entry * value;
+                    nonzero.insert(i as usize);
+                }
+            });
         }
-    }
-
-    /// Substitution that takes the vectors as rows.
-    fn gather<'s>(&'s self, heads: impl Iterator<Item = &'s Head>, v: &mut [f64]) {
-        for (row, inverse, span) in heads {
-            v[*row] = (v[*row] - self.entries(span).map(|(i, entry)| entry * v[i]).sum::<f64>())
-                * inverse;
-        }
+        triangle.dense[way] = DENSE * v.len() > count;
+        // The updates' entries cost as much again where they are reached from older places.
+        (self.work, self.wasted) = (self.work + work, self.wasted + 2 * wasted);
     }
 }
 
 #[derive(Clone, Default)]
 pub(super) struct Basis {
-    lower: Steps,
-    /// The row operations that keep `upper` triangular after each update.
-    updates: Steps,
-    upper: Steps,
+    /// The variable in each place.
+    pub variables: Vec<u32>,
+    factors: Elimination,
+    lower: Triangle,
+    upper: Triangle,
+    /// The inverse of each pivot, or zero in a retired place.
+    inverses: Vec<f64>,
+    substitution: Substitution,
     /// For the next update: the entering column before `upper`, and the row operation.
-    spike: Vec<f64>,
-    operation: Vec<(u32, f64)>,
+    spike: Entries,
+    operation: Entries,
 }
 
 impl Basis {
-    /// Factorises as many of the variables in `basic` as are independent, completes them with
-    /// slacks, and puts each in its place. Returns the number of entries touched.
-    pub fn factorise(&mut self, matrix: &Columns, basic: &mut Vec<usize>) -> usize {
-        let (n, mut taken) = (matrix.width(), vec![false; matrix.height]);
-        let (own, slacks): (Vec<usize>, Vec<usize>) = basic.iter().partition(|&&j| j < n);
-        slacks.iter().for_each(|&j| taken[j - n] = true);
-        *basic = (n..n + matrix.height).collect();
-        [&mut self.lower, &mut self.updates, &mut self.upper].into_iter().for_each(Steps::clear);
-        let work = eliminate(own.iter().map(|&j| matrix.column(j)), &mut taken, |pivot| {
-            basic[pivot.row] = own[pivot.column];
-            self.upper.push(pivot.row, pivot.value.recip(), pivot.above.iter().copied());
-            if !pivot.below.is_empty() {
-                self.lower.push(pivot.row, 1.0, pivot.below.iter().copied());
-            }
-        });
-        work + self.size() + matrix.height
-    }
-
-    /// The entries that a solve may touch.
-    pub fn size(&self) -> usize {
-        let size = |steps: &Steps| steps.rows.len() + steps.heads.len();
-        size(&self.lower) + size(&self.updates) + size(&self.upper)
-    }
-
-    pub fn age(&self) -> usize {
-        self.updates.heads.len()
-    }
-
-    /// Replaces `v` by `B⁻¹ v`.
-    pub fn solve(&mut self, v: &mut [f64]) {
-        self.lower.scatter(self.lower.heads.iter(), v);
-        self.updates.gather(self.updates.heads.iter(), v);
-        v.clone_into(&mut self.spike);
-        self.upper.scatter(self.upper.heads.iter().rev(), v);
-    }
-
-    /// Replaces `v` by `B⁻ᵀ v`.
-    pub fn solve_transposed(&self, v: &mut [f64]) {
-        self.upper.gather(self.upper.heads.iter(), v);
-        self.finish_transposed(v);
-    }
-
-    fn finish_transposed(&self, v: &mut [f64]) {
-        self.updates.scatter(self.updates.heads.iter().rev(), v);
-        self.lower.gather(self.lower.heads.iter().rev(), v);
-    }
-
-    /// Writes this `row` of `B⁻¹`, and then gives its place to the column that was last solved for.
-    /// Returns the new pivot over the old, which is that solution's entry unless rounding has grown.
-    pub fn exchange(&mut self, row: usize, inverse_row: &mut [f64]) -> f64 {
-        let index = self.upper.heads.iter().position(|head| head.0 == row);
-        let inverse = index.map_or(1.0, |index| self.upper.heads.remove(index).1);
-        let later = &self.upper.heads[index.unwrap_or(0)..];
-        inverse_row.fill(0.0);
-        inverse_row[row] = inverse;
-        self.upper.gather(later.iter(), inverse_row);
-        self.operation.clear();
-        let multiples = later.iter().map(|head| (head.0 as u32, -inverse_row[head.0] / inverse));
-        self.operation.extend(multiples.filter(|entry| entry.1 != 0.0));
-        self.finish_transposed(inverse_row);
-
-        let start = later.first().map_or(self.upper.rows.len(), |head| head.2.start);
-        for (&i, value) in self.upper.rows[start..].iter().zip(&mut self.upper.values[start..]) {
-            *value = if i == row as u32 { 0.0 } else { *value };
+    /// Factorises as many of the `chosen` columns as are independent, and completes them with slacks.
+    pub fn factorise(&mut self, matrix: &Columns, chosen: &[u32]) {
+        self.factors.run(matrix, chosen);
+        let Elimination { pivots, row_steps, column_steps, lower, upper, .. } = &mut self.factors;
+        let (m, factors) = (matrix.height, [lower, upper]);
+        for (triangle, entries) in [&mut self.lower, &mut self.upper].into_iter().zip(factors) {
+            entries.retain_mut(|(i, j, value)| {
+                (*i, *j) = (row_steps[*i as usize], column_steps[*j as usize]);
+                value.abs() > TINY
+            });
+            triangle.lists[ROWS].refill(m, entries.iter().copied());
+            triangle.lists[COLUMNS].refill(m, entries.iter().map(|&(i, j, value)| (j, i, value)));
         }
-        let removed: f64 = self.operation.iter().map(|&(i, m)| m * self.spike[i as usize]).sum();
-        let pivot = std::mem::take(&mut self.spike[row]) - removed;
-        self.updates.push(row, 1.0, self.operation.iter().copied());
-        self.upper.push(row, pivot.recip(), (0..).zip(self.spike.iter().copied()));
-        pivot * inverse
+        self.variables = pivots.iter().map(|pivot| pivot.1).collect();
+        self.inverses = pivots.iter().map(|pivot| pivot.2.recip()).collect();
+        let substitution = &mut self.substitution;
+        substitution.values.resize(m, 0.0);
+        substitution.nonzero.grow(m);
+        substitution.work += FACTOR_WORK * self.factors.work;
+        (substitution.updated, substitution.wasted) = (m, 0);
+    }
+
+    /// The entries touched since the last call.
+    pub fn take_work(&mut self) -> usize {
+        std::mem::take(&mut self.substitution.work)
+    }
+
+    /// The updates since the last factorisation.
+    pub fn age(&self) -> usize {
+        self.variables.len() - self.substitution.updated
+    }
+
+    /// Whether they have cost as much as a new one.
+    pub fn is_worn(&self) -> bool {
+        self.substitution.wasted > FACTOR_WORK * self.factors.work
+    }
+
+    /// Replaces `v`, by rows, with `B⁻¹ v`, by places.
+    pub fn solve(&mut self, v: &mut Entries) {
+        let Self { substitution, inverses, .. } = self;
+        v.iter_mut().for_each(|entry| entry.0 = self.factors.row_steps[entry.0 as usize]);
+        substitution.solve::<true>((&mut self.lower, COLUMNS), |_| 1.0, v);
+        v.retain(|entry| inverses[entry.0 as usize] != 0.0);
+        self.spike.clone_from(v);
+        substitution.solve::<false>((&mut self.upper, COLUMNS), |place| inverses[place], v);
+    }
+
+    /// Replaces `v`, by places, with `B⁻ᵀ v`, by rows.
+    pub fn solve_transposed(&mut self, v: &mut Entries) {
+        let Self { substitution, inverses, .. } = self;
+        substitution.solve::<true>((&mut self.upper, ROWS), |place| inverses[place], v);
+        self.operation.clone_from(v);
+        substitution.solve::<false>((&mut self.lower, ROWS), |_| 1.0, v);
+        v.retain_mut(|entry| {
+            let pivot = self.factors.pivots.get(entry.0 as usize);
+            pivot.map(|pivot| entry.0 = pivot.0).is_some()
+        });
+    }
+
+    /// Writes the `row` of `B⁻¹` for this `place`, and then retires it for the `variable` whose column
+    /// was last solved for. Returns the new pivot over the old, which is that solution's entry
+    /// unless rounding has grown.
+    pub fn exchange(&mut self, place: u32, variable: u32, row: &mut Entries) -> f64 {
+        row.clear();
+        row.push((place, 1.0));
+        self.solve_transposed(row);
+        let Self { substitution: Substitution { values, nonzero, work, .. }, spike, .. } = self;
+        let inverse = std::mem::take(&mut self.inverses[place as usize]);
+        spike.iter().for_each(|&(i, value)| values[i as usize] = value);
+        let ratio: f64 = self.operation.iter().map(|&(i, u)| u * values[i as usize]).sum();
+        spike.iter().for_each(|&(i, _)| values[i as usize] = 0.0);
+        spike.retain(|entry| entry.0 != place);
+        self.operation.iter_mut().for_each(|entry| entry.1 /= -inverse);
+
+        let last = self.variables.len() as u32;
+        self.lower.extend(ROWS, last, &self.operation);
+        self.upper.extend(COLUMNS, last, spike);
+        *work += FACTOR_WORK * (self.operation.len() + spike.len());
+        self.variables.push(variable);
+        self.inverses.push(inverse / ratio);
+        values.push(0.0);
+        nonzero.grow(values.len());
+        ratio
     }
 }
