@@ -31,6 +31,10 @@ const NEAR: f64 = 0.01;
 const PROGRESS: f64 = 0.01;
 /// After its last progress, a warm solver gets this many starts and this multiple of its work so far.
 const WARM_PATIENCE: usize = 2;
+/// The divisor on its allowance while most of its starts end at the lowest minimum.
+const WARM_CONSENSUS: u64 = 8;
+/// A first start that has taken this much work, a few tenths of a second, stays the only one by default.
+const COSTLY_START: u64 = 8 * ALLOWANCE;
 
 impl Search<'_> {
     /// Takes `count` starts with a method's warm solver, or else goes on while they make progress.
@@ -48,11 +52,15 @@ impl Search<'_> {
             (usize::from(first.penalty.is_none())..).map(|index| (index, Turn::Seeded(index)));
         // The start that last made progress with the work until then, and the range of the minima.
         let (mut progress, mut lowest, mut highest) = ((0, 0), f64::INFINITY, f64::NEG_INFINITY);
+        // The starts that have reached the lowest.
+        let mut agreeing = 0;
         for (index, turn) in given.into_iter().chain(seeded) {
             let idle = index - progress.0;
-            let spent = meter.work() > ALLOWANCE + WARM_PATIENCE as u64 * progress.1;
+            let allowance = ALLOWANCE / if 2 * agreeing > index { WARM_CONSENSUS } else { 1 };
+            let spent = meter.work() > allowance + WARM_PATIENCE as u64 * progress.1;
             let enough = idle > STARTS_PER_MINIMUM * self.counted_minima(COUNTED_MINIMA)
-                || (idle > WARM_PATIENCE && spent);
+                || (idle > WARM_PATIENCE && spent)
+                || (progress.0 == 0 && progress.1 > COSTLY_START);
             let done = count.map_or(enough, |count| index >= count)
                 || (turn == Turn::Seeded(0) && count == Some(1) && self.began_at_solution());
             let (index, turn) = match &self.certified {
@@ -74,7 +82,11 @@ impl Search<'_> {
                 if lowest - value > (PROGRESS * (highest - value)).max(self.resolution(value)) {
                     progress = (index, meter.work());
                 }
+                if value < lowest - self.resolution(value) {
+                    agreeing = 0;
+                }
                 lowest = lowest.min(value);
+                agreeing += usize::from(value <= lowest + self.resolution(value));
             }
             let mut run = monitor.finish(end, status);
             self.book(&mut run);
