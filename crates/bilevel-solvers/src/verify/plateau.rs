@@ -25,6 +25,8 @@ const HALVINGS: usize = 4;
 const RISE: f64 = 0.05;
 /// How far a segment without a bound extends beyond the start, in the start's scaling.
 const OPEN_LENGTH: f64 = 8.0;
+/// The work of a segment for each variable and multiplier: a few interior-point solves.
+const SEGMENT_WORK: u64 = 200_000;
 
 /// The factor on a first-order bound of the objective's error, as the adjoint is not the trial point's own.
 const DOUBT: f64 = 2.0;
@@ -96,11 +98,14 @@ impl DescentSearch<'_> {
     /// Searches along the flat entries of x in both directions: first in groups, then one by one.
     pub(super) fn compare_values(&mut self) -> Outcome<Found> {
         let ([inert, others], until) = (self.flat_entries()?, self.meter.work() + self.allowance());
+        // The simplex method has searched the faces through the point, at far less cost.
+        let work = SEGMENT_WORK * self.centre.point.iterate.v.len() as u64;
+        let is_costly = self.context.structure.bilinear.is_some() && work > self.allowance();
         let singles = inert.chunks(1).filter(|_| inert.len() > 1).chain(others.chunks(1));
         for (k, entries) in [&inert[..], &others].into_iter().chain(singles).enumerate() {
             if entries.is_empty() || (k == 1 && others.len() == 1) {
                 continue;
-            } else if k > 0 && (self.meter.work() > until || self.work_left() == 0) {
+            } else if is_costly || k > 0 && (self.meter.work() > until || self.work_left() == 0) {
                 return Ok(Found::OutOfWork);
             }
             for far in [true, false] {
