@@ -11,6 +11,7 @@ mod known;
 mod learning;
 mod limits;
 mod mapped;
+mod markets;
 #[cfg(target_os = "linux")]
 mod memory;
 mod mistakes;

@@ -53,3 +53,31 @@ fn a_residual_with_too_few_targets_is_an_error() {
         Err(Error::Shape { operation: "residual", .. })
     ));
 }
+
+#[test]
+fn pieces_with_and_without_multipliers_compose_in_any_order() {
+    // The follower's multipliers are `4 - x`. The leader wants both entries of x and both multipliers
+    // at zero, and so x at 2, but the constraints keep it at (1, 3).
+    let base = Problem::new(2, 2)
+        .lower(|_, y| 0.5 * (y[0] - 4.0).powi(2) + 0.5 * (y[1] - 4.0).powi(2))
+        .lower_equalities(|x, y| [y[0] - x[0], y[1] - x[1]]);
+    type Piece = fn(Problem<'static>) -> Problem<'static>;
+    let mut pieces: [Piece; 6] = [
+        |p| p.add_upper(|x, _| dot(x, x)),
+        |p| p.add_upper_with_multipliers(|_, _, m| dot(m.equalities, m.equalities)),
+        |p| p.add_upper_constraints(|x, _| [x[0] - 9.0]),
+        |p| p.add_upper_constraints_with_multipliers(|_, _, m| [3.0 - m.equalities[0]]),
+        |p| p.add_upper_equalities(|_, _| []),
+        |p| p.add_upper_equalities_with_multipliers(|_, _, m| [m.equalities[1] - 1.0]),
+    ];
+    for expected in [[0.0, 4.0, 4.0], [4.0, 0.0, 4.0]] {
+        let problem = pieces.iter().fold(base.clone(), |problem, piece| piece(problem));
+        assert_near(&solves(&problem, &[1.0, 3.0], &[1.0, 3.0]).upper_multipliers, &expected, 1e-4);
+        pieces.reverse();
+    }
+    let set = base.upper_with_multipliers(|_, _, m| dot(m.equalities, m.equalities));
+    let added =
+        set.add_upper(|x, _| dot(x, x)).add_upper_with_multipliers(|_, _, m| 4.0 * m.equalities[0]);
+    solves(&added, &[3.0, 2.0], &[3.0, 2.0]);
+    solves(&added.upper(|x, _| dot(x, x)), &[0.0, 0.0], &[0.0, 0.0]);
+}
