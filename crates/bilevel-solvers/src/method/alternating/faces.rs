@@ -22,7 +22,7 @@ impl Alternation<'_> {
         self.programs.iter_mut().for_each(Simplex::forget_rounding);
         for _ in 0..STEPS {
             // Any move at all would leave the other programme's multipliers out of date.
-            match self.alternate(Aim::Face, PRIMAL, (STEPS, 0.0))? {
+            match self.alternate(Aim::Face, PRIMAL, (0.0, 0.0))? {
                 (_, Ending::Optimal) => {}
                 (block, Ending::Unbounded) => {
                     self.programs[block].follow_ray(FAR);
@@ -67,7 +67,7 @@ impl Alternation<'_> {
             self.restore(&centre);
         }
         self.is_stationary = false;
-        self.alternate(Aim::Face, PRIMAL, (1, 0.0)).map(|_| false)
+        self.alternate(Aim::Face, PRIMAL, (0.0, 0.0)).map(|_| false)
     }
 
     /// From a minimum, looks for lower ones through alternative duals of the same lower-level solution.

@@ -19,10 +19,10 @@ mod warm;
 use super::{Finish, LocalMethod, WarmSolver, Workspace};
 use crate::Status;
 use crate::numerics::simplex::Ending;
-use crate::numerics::{Meter, Outcome};
+use crate::numerics::{CHEAP_WORK, Meter, Outcome};
 use crate::problem::{Bilinear, Context, DUAL, Fit, Iterate, Oracle, Scaled};
 use crate::verify::descent::{Found, Probe};
-use programs::{Aim, Alternation};
+use programs::{Aim, Alternation, GAIN};
 
 /// A ρ at which F dominates the gap, one at which the gap dominates F, and the largest, beyond
 /// which F is lost in rounding.
@@ -35,6 +35,10 @@ const GROWTH: f64 = 1.5;
 const MARGIN: f64 = 1.05;
 /// The most steps at one ρ. Each lowers the penalty, so this only guards against rounding.
 const STEPS: usize = 60;
+/// Steps that gain less than this share of the best at their ρ are left to the next ρ.
+const TAIL: f64 = 0.3;
+/// The most patience of a search: a few tries' worth for each variable, or some hundredths of a second.
+const SEARCH_WORK: (u64, u64) = (3000, 30 * CHEAP_WORK);
 /// The work between two reports, for each variable: ten times what a report takes.
 const REPORT_WORK: u64 = 2000;
 /// How far the point follows an unbounded ray, in scaled units.
@@ -142,6 +146,31 @@ impl<'a> Alternation<'a> {
         self.set_weights(|_, _| (SPREAD * (2.0 * random.f64() - 1.0)).exp());
     }
 
+    /// Minimises the `aim` in the `first` programme, and then in turn, until one gains nothing beside
+    /// an objective whose terms have this `size`, or less than this `share` of the largest gain.
+    /// Returns the last programme's number, and its ending.
+    fn alternate(
+        &mut self,
+        aim: Aim,
+        first: usize,
+        (size, share): (f64, f64),
+    ) -> Outcome<(usize, Ending)> {
+        let (mut block, mut least, mut steps) = (first, GAIN * aim.weights()[0] * size, 0);
+        loop {
+            let (ending, decrease) = (self.step(block, aim)?, self.programs[block].decrease);
+            if ending != Ending::Optimal || (steps > 0 && decrease <= least) || steps == STEPS {
+                return Ok((block, ending));
+            }
+            (block, least, steps) = (1 - block, least.max(share * decrease), steps + 1);
+        }
+    }
+
+    /// The work that a search may take without a gain, after this much has been `spent` on its point.
+    /// The limit keeps the time linear in the size where tries reach all of the problem.
+    fn patience(&self, spent: u64) -> u64 {
+        spent.clamp(CHEAP_WORK, (SEARCH_WORK.0 * self.split.places.len() as u64).max(SEARCH_WORK.1))
+    }
+
     /// Raises the penalty from `rho` by this `growth` until the gap closes, and descends from there.
     fn close_gap(
         &mut self,
@@ -152,7 +181,7 @@ impl<'a> Alternation<'a> {
         let mut due = 0;
         loop {
             let (block, ending) =
-                self.alternate(Aim::Penalty(rho), DUAL, (STEPS, self.terms().1))?;
+                self.alternate(Aim::Penalty(rho), DUAL, (self.terms().1, TAIL))?;
             let bounded = ending == Ending::Optimal;
             if self.meter.work() >= due {
                 report(self, rho)?;

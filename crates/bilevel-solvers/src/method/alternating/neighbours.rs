@@ -4,7 +4,7 @@
 //! as the part of the problem that it reaches.
 
 use super::programs::{Aim, Alternation};
-use super::{LARGE_RHO, Reached, STEPS};
+use super::{LARGE_RHO, Reached};
 use crate::numerics::Outcome;
 use crate::numerics::simplex::Ending;
 use crate::problem::{DUAL, PRIMAL};
@@ -107,7 +107,7 @@ impl Alternation<'_> {
             PUSH * self.split.unit * unit * if aim == Aim::Face { LARGE_RHO } else { 1.0 },
         );
         let is_free = self.minimise(other)? == Ending::Optimal && self.distance(other, pair) == 0.0;
-        Ok(is_free && self.alternate(aim, block, (STEPS, size))?.1 == Ending::Optimal)
+        Ok(is_free && self.alternate(aim, block, (size, 0.0))?.1 == Ending::Optimal)
     }
 
     /// From a minimum, moves to lower ones on adjacent faces, until there is none or `patience` work

@@ -7,10 +7,10 @@
 
 use super::neighbours::{Centre, WrongSign};
 use super::programs::{Aim, Alternation};
-use super::{GROWTH, LARGE_RHO, Reached, STEPS};
+use super::{GROWTH, LARGE_RHO, Reached};
 use crate::Status;
 use crate::numerics::simplex::Ending;
-use crate::numerics::{CHEAP_WORK, Outcome, jitter};
+use crate::numerics::{Outcome, jitter};
 use crate::problem::{Bilinear, Candidate, DUAL, PRIMAL};
 use crate::verify::descent::{Found, Probe};
 
@@ -20,9 +20,8 @@ const TILT: f64 = 1e-6;
 /// The random directions in which each face is searched for a saddle, each with both signs.
 const TILTS: u64 = 2;
 /// The starts have tried the likeliest neighbours already, so the search takes one part in this many
-/// of the work that it is offered, but all of it up to a millisecond.
+/// of the work that it is offered.
 const SHARE: u64 = 4;
-const LEAST_WORK: u64 = CHEAP_WORK;
 
 pub(super) fn probe(split: &Bilinear, probe: &mut Probe) -> Outcome<Found> {
     let (meter, scale) = (probe.oracle.meter, probe.oracle.scale);
@@ -42,7 +41,7 @@ pub(super) fn probe(split: &Bilinear, probe: &mut Probe) -> Outcome<Found> {
         // This is no longer the point, so the search is left to other methods.
         return Ok(Found::Nothing);
     }
-    let (patience, mut finished) = (probe.work.min(LEAST_WORK).max(probe.work / SHARE), true);
+    let (patience, mut finished) = (method.patience(probe.work / SHARE), true);
     while reached == Reached::Minimum && method.objective() >= goal {
         let has_gained;
         (has_gained, finished) = method.search_around(patience)?;
@@ -101,7 +100,7 @@ impl Alternation<'_> {
             self.programs[block].follow_ray(1.0);
             self.share(block);
         }
-        Ok(self.alternate(Aim::Face, 1 - block, (STEPS, size))?.1 == Ending::Optimal)
+        Ok(self.alternate(Aim::Face, 1 - block, (size, 0.0))?.1 == Ending::Optimal)
     }
 
     /// Those of the `sides` whose partners are not constant on their faces, first those that were seen

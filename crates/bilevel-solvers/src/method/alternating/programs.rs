@@ -36,7 +36,7 @@ pub(super) enum Aim {
 
 impl Aim {
     /// The weights of F, of the gap, and of the violation of coupling constraints.
-    fn weights(self) -> [f64; 3] {
+    pub fn weights(self) -> [f64; 3] {
         match self {
             Self::Feasibility | Self::Solutions => [0.0, 0.0, 0.0],
             Self::Upper => [1.0, 0.0, ELASTIC],
@@ -314,27 +314,6 @@ impl<'a> Alternation<'a> {
     pub fn step(&mut self, block: usize, aim: Aim) -> Outcome<Ending> {
         self.aim(block, aim);
         self.minimise(block)
-    }
-
-    /// Minimises the `aim` in the `first` programme, and then in turn for at most this many `steps`,
-    /// until one gains nothing beside an objective whose terms have this `size`. Returns the last
-    /// programme's number, and its ending.
-    pub fn alternate(
-        &mut self,
-        aim: Aim,
-        first: usize,
-        (steps, size): (usize, f64),
-    ) -> Outcome<(usize, Ending)> {
-        let mut block = first;
-        for step in 0.. {
-            let ending = self.step(block, aim)?;
-            let is_idle = self.programs[block].decrease <= GAIN * aim.weights()[0] * size;
-            if ending != Ending::Optimal || (step > 0 && is_idle) || step == steps {
-                return Ok((block, ending));
-            }
-            block = 1 - block;
-        }
-        Ok((block, Ending::Stuck))
     }
 
     pub fn save(&self) -> [Vertex; 2] {

@@ -4,8 +4,8 @@ use super::programs::{Aim, Alternation};
 use super::{GROWTH, LARGE_RHO, Reached, SMALL_RHO};
 use crate::Status;
 use crate::method::{Turn, WarmSolver};
+use crate::numerics::Outcome;
 use crate::numerics::simplex::Vertex;
-use crate::numerics::{CHEAP_WORK, Outcome};
 use crate::problem::{Candidate, DUAL, Iterate, Monitor, Oracle, PRIMAL, sample_x};
 use bilevel_core::internal::Model;
 
@@ -60,7 +60,7 @@ impl WarmSolver for Vertices<'_> {
             Turn::Last => {
                 self.method.set_weights(|_, _| 1.0);
                 self.best.iter().for_each(|(_, vertices)| self.method.restore(vertices));
-                self.method.search_duals((self.oracle.meter.work() / LAST).max(CHEAP_WORK))?
+                self.method.search_duals(self.method.patience(self.oracle.meter.work() / LAST))?
             }
         };
         let stationarity = if reached == Reached::Minimum { 0.0 } else { f64::INFINITY };
@@ -164,6 +164,6 @@ impl Vertices<'_> {
         method.set_weights(|_, _| 1.0);
         // The first start has paid for the scaling and the first bases too.
         let cost = oracle.meter.work() - if index == 0 { 0 } else { began };
-        method.explore((cost / EXPLORING).max(CHEAP_WORK))
+        method.explore(method.patience(cost / EXPLORING))
     }
 }
