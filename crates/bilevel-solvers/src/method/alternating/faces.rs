@@ -25,8 +25,7 @@ impl Alternation<'_> {
             match self.alternate(Aim::Face, PRIMAL, (0.0, 0.0))? {
                 (_, Ending::Optimal) => {}
                 (block, Ending::Unbounded) => {
-                    self.programs[block].follow_ray(FAR);
-                    self.share(block);
+                    self.follow_ray(block, FAR);
                     return Ok(Reached::Ray);
                 }
                 (_, Ending::Infeasible | Ending::Stuck) => return Ok(Reached::Nothing),

@@ -107,7 +107,18 @@ impl Alternation<'_> {
             PUSH * self.split.unit * unit * if aim == Aim::Face { LARGE_RHO } else { 1.0 },
         );
         let is_free = self.minimise(other)? == Ending::Optimal && self.distance(other, pair) == 0.0;
-        Ok(is_free && self.alternate(aim, block, (size, 0.0))?.1 == Ending::Optimal)
+        Ok(is_free && self.try_descent(aim, block, size)?)
+    }
+
+    /// Minimises the `aim` from the `first` programme on, and says whether that has reached a minimum.
+    /// A point along a ray of a face counts too, as it is lower, and [`Self::descend`] finds the ray again.
+    pub fn try_descent(&mut self, aim: Aim, first: usize, size: f64) -> Outcome<bool> {
+        let (block, ending) = self.alternate(aim, first, (size, 0.0))?;
+        let is_ray = ending == Ending::Unbounded && aim == Aim::Face;
+        if is_ray {
+            self.follow_ray(block, LARGE_RHO);
+        }
+        Ok(is_ray || ending == Ending::Optimal)
     }
 
     /// From a minimum, moves to lower ones on adjacent faces, until there is none or `patience` work

@@ -52,7 +52,7 @@ pub(super) fn probe(split: &Bilinear, probe: &mut Probe) -> Outcome<Found> {
         reached = method.descend()?;
     }
     if reached == Reached::Nothing || method.objective() >= goal {
-        return Ok(if finished { Found::Nothing } else { Found::OutOfWork });
+        return Ok(if finished && !method.has_stuck { Found::Nothing } else { Found::OutOfWork });
     }
     let (iterate, objective) = (method.iterate(probe.oracle.model), method.objective());
     Ok(Found::Improved(Candidate { iterate, objective, infeasibility: 0.0 }, Status::from(reached)))
@@ -97,10 +97,9 @@ impl Alternation<'_> {
             self.add_cost(block, j, [cost; 2]);
         }
         if self.minimise(block)? == Ending::Unbounded {
-            self.programs[block].follow_ray(1.0);
-            self.share(block);
+            self.follow_ray(block, 1.0);
         }
-        Ok(self.alternate(Aim::Face, 1 - block, (size, 0.0))?.1 == Ending::Optimal)
+        self.try_descent(Aim::Face, 1 - block, size)
     }
 
     /// Those of the `sides` whose partners are not constant on their faces, first those that were seen

@@ -60,6 +60,8 @@ pub(super) struct Alternation<'a> {
     pub is_prepared: bool,
     /// Whether the last descent has found multipliers that suit both programmes.
     pub is_stationary: bool,
+    /// Whether some solve has ended without a result.
+    pub has_stuck: bool,
     bounds: [Vec<(f64, f64)>; 2],
     /// The weight of each pair's product in the gap.
     weights: Vec<f64>,
@@ -82,6 +84,7 @@ impl<'a> Alternation<'a> {
             is_cold: true,
             is_prepared: false,
             is_stationary: true,
+            has_stuck: false,
             bounds: polyhedra.map(|polyhedron| polyhedron.bounds.clone()),
             weights: vec![1.0; split.pairs.len()],
             aims: [Aim::Feasibility; 2],
@@ -295,12 +298,19 @@ impl<'a> Alternation<'a> {
 
     pub fn minimise(&mut self, block: usize) -> Outcome<Ending> {
         let ending = self.programs[block].minimise(self.meter);
+        self.has_stuck |= matches!(ending, Ok(Ending::Stuck));
         self.share(block);
         ending
     }
 
+    /// Goes this many units along the ray of an unbounded programme.
+    pub fn follow_ray(&mut self, block: usize, length: f64) {
+        self.programs[block].follow_ray(length);
+        self.share(block);
+    }
+
     /// Passes the values of the shared variables on to their copies.
-    pub fn share(&mut self, block: usize) {
+    fn share(&mut self, block: usize) {
         for copies in &self.split.shared {
             let value = self.value((block, copies[block]));
             self.programs[1 - block].set_value(copies[1 - block], value);
