@@ -135,7 +135,7 @@ fn a_saddle_between_the_two_polyhedra_is_left() {
     // The follower is indifferent, and at the start neither x nor y alone changes the objective.
     let n = 200;
     let problem = Problem::new(n, n)
-        .upper(|x, y| dot(x, y))
+        .upper(dot)
         .lower(|_, _| Var::from(0.0))
         .lower_constraints(|_, y| Vec::from_iter(y.iter().map(|y| y - 1.0)))
         .x_bounds(-1.0, 1.0)

@@ -107,9 +107,8 @@ impl LocalMethod for Sqp {
         let (structure, tolerance) = (context.structure, Tolerance::new(context.tolerance));
         let kkt = Kkt::new(oracle, tolerance.radius);
         let until = oracle.meter.work().saturating_add(*work);
-        if kkt.pairs.is_empty() || !oracle.x.is_box() || !oracle.y.is_box() {
-            return Ok(Found::Nothing);
-        } else if *searched && STEP_WORK * at.v.len() as u64 > *work {
+        let stands_back = *searched && STEP_WORK * at.v.len() as u64 > *work;
+        if kkt.pairs.is_empty() || !oracle.x.is_box() || !oracle.y.is_box() || stands_back {
             return Ok(Found::Nothing);
         }
         monitor.names = [self.name(), "kkt"];

@@ -141,12 +141,12 @@ impl Conditions {
         dual.entries = stationarity;
         // The slack's negative part is the multiplier of the lower bound, and its positive part that
         // of the upper bound.
-        for k in nx..n {
+        for (k, &(_, own)) in (nx..n).zip(&places[nx..]) {
             let (low, high) = model.bounds(k);
             let reach = |limit: f64| if limit.is_finite() { f64::INFINITY } else { 0.0 };
             let slack =
                 dual.row(std::iter::empty(), lower.gradient[k], (0.0 - reach(low), reach(high)));
-            let pair = |b: Bound| [side(places[k].1, b.sign, b.limit), side(slack, -b.sign, 0.0)];
+            let pair = |b: Bound| [side(own, b.sign, b.limit), side(slack, -b.sign, 0.0)];
             pairs.extend(Bound::all([(low, high)]).map(pair));
         }
         Self { drafts, places, copies, lower_slacks, pairs }
