@@ -20,7 +20,7 @@ mod sensitivity;
 #[cfg(test)]
 mod tests;
 
-use super::{CHEAP_WORK, Meter, Outcome, clip, dot, max_abs};
+use super::{CHEAP_WORK, Meter, Outcome, clip, dot, max_abs, refill};
 use block::{Block, ENTRY_WORK, Pricing};
 use inverse::Scratch;
 pub(crate) use model::Derivatives;
@@ -37,8 +37,9 @@ const REDUCTION: f64 = 0.03;
 const ROUGH: f64 = 0.1;
 /// The relative rounding of a reduced cost.
 const ROUNDING: f64 = 4.0 * f64::EPSILON;
-/// The factor on the cost of the artificial variables while some remain, and how often it is applied.
-const PENALTY: (f64, usize) = (1e3, 3);
+/// The factor from the other costs to that of the artificial variables. It is applied this many times
+/// more while some remain.
+const PENALTY: (f64, usize) = (1e3, 2);
 /// What an evaluation costs for each aggregate, and what a pivot costs, in multiply-adds.
 const EXPANSION_WORK: usize = 600;
 const PIVOT_WORK: usize = 20_000;
@@ -80,6 +81,8 @@ pub(crate) struct Reduced<'a> {
     unpriced: usize,
     /// Whether every Hessian was diagonal and nonnegative.
     plain: bool,
+    /// Whether the last step was cut short, so that the model has more curvature than the objective.
+    was_cut: bool,
 }
 
 impl<'a> Reduced<'a> {
@@ -116,6 +119,7 @@ impl<'a> Reduced<'a> {
             error: f64::INFINITY,
             unpriced: 0,
             plain: true,
+            was_cut: false,
         };
         if !this.expand(objective)? {
             return Ok(None);
@@ -217,14 +221,14 @@ impl<'a> Reduced<'a> {
                     .sum()
             };
             let sum = max_abs(self.blocks.iter().map(costs));
-            self.set_penalty(if sum.is_normal() { 10.0 * sum } else { 1.0 });
+            self.set_penalty(if sum.is_normal() { PENALTY.0 * sum } else { 1.0 });
         }
         if self.model.radius == 0.0 {
             let values = self.blocks.iter().flat_map(|block| &block.variables).map(|v| v.value);
             self.model.radius = 10.0 * max_abs(values).max(1.0);
         }
         let (farthest, mut raised) = (DIVERGENCE * self.model.radius, 0);
-        for _ in 0..ROUNDS {
+        for round in 0..ROUNDS {
             for block in self.blocks.iter_mut().filter(|block| block.infeasible) {
                 block.fix_artificials(&mut self.model);
             }
@@ -237,10 +241,13 @@ impl<'a> Reduced<'a> {
                 tolerance.unwrap_or(ROUGH * self.price).max(0.25 * ROUNDING * self.price);
             // Near rounding, the reduced gradient is as small as it gets once it no longer halves.
             let error = self.face_error();
-            if error <= 100.0 * ROUNDING * self.price && error > 0.5 * self.error {
+            if error > 0.5 * self.error && error <= self.rounding() {
                 goal = goal.max(error);
             }
             self.error = error;
+            if round >= ROUNDS / 4 {
+                goal = goal.max(self.rounding());
+            }
             let moved = self.round(goal, objective.meter())?;
             if moved && !self.search(objective)? {
                 return Ok(Ending::Stuck);
@@ -277,6 +284,18 @@ impl<'a> Reduced<'a> {
             meter.check_clock()?;
         }
         Ok(())
+    }
+
+    /// A generous bound on the rounding of a reduced cost, from that of the prices and of the aggregates.
+    fn rounding(&self) -> f64 {
+        let Model { centre, least, .. } = &self.model;
+        let term = |(k, t): (usize, &f64)| {
+            least[k]
+                * (centre.gradient[k].abs()
+                    + if self.was_cut { 0.0 } else { (centre.diagonal[k] * t).abs() })
+        };
+        (100.0 * ROUNDING * self.price)
+            .max(0.1 * max_abs(self.aggregates.iter().enumerate().map(term)))
     }
 
     /// The largest entry of the model's reduced gradient.
@@ -350,7 +369,8 @@ impl<'a> Reduced<'a> {
             (self.aggregates.clone(), dot(&self.model.centre.gradient, &self.model.shift));
         let terms = self.model.centre.gradient.iter().zip(&self.model.shift);
         let rounding = 10.0 * ROUNDING * terms.map(|(g, s)| (g * s).abs()).sum::<f64>();
-        let (mut length, mut finite) = (1.0, false);
+        let (mut length, mut finite, mut walls) = (1.0, false, Vec::new());
+        let start = self.model.centre.gradient.clone();
         let between = |before: f64, after: f64, length: f64| {
             if length == 1.0 { after } else { before + length * (after - before) }
         };
@@ -378,8 +398,27 @@ impl<'a> Reduced<'a> {
             if last <= rounding + 0.8 * first.abs() {
                 break;
             }
+            if finite {
+                // The curvature that the model lacked, as a power does at zero, holds back the next step.
+                let Model { centre, gradient, shift, .. } = &self.model;
+                let lack = |k: usize| {
+                    ((centre.gradient[k] - start[k]) / length - (gradient[k] - start[k])) / shift[k]
+                };
+                refill(&mut walls, (0..start.len()).map(lack));
+            }
             length *= (first / (first - last)).clamp(0.3, 0.9);
         }
+        for (own, wall) in self
+            .model
+            .centre
+            .diagonal
+            .iter_mut()
+            .zip(walls)
+            .filter(|entry| entry.1.is_finite() && entry.1 > 0.0)
+        {
+            *own = own.max(wall);
+        }
+        self.was_cut = length < 1.0;
         let mut longest = 0.0_f64;
         for block in &mut self.blocks {
             for (j, before) in std::mem::take(&mut block.moved) {
@@ -394,7 +433,7 @@ impl<'a> Reduced<'a> {
                 }
             }
         }
-        self.model.radius = self.model.radius.max(10.0 * longest);
+        self.model.radius = self.model.radius.max(if length == 1.0 { 3.0 * longest } else { 0.0 });
         Ok(finite)
     }
 }

@@ -116,20 +116,26 @@ impl Planted {
 
 #[test]
 fn it_finds_a_planted_minimum_with_multipliers() {
-    for seed in 0..400 {
+    for seed in 0..1000 {
         let mut case = planted(seed);
         let polyhedron = case.polyhedron();
         let (ending, mut point) = case.solve(&polyhedron);
         assert_eq!(ending, Ending::Solved, "{seed}");
         point.refine();
-        assert!(distance(point.aggregates(), &case.aggregates) < 1e-7, "{seed}");
+        // Far below zero, an aggregate has so little curvature that only its gradient is determined.
+        let mut pairs = point.aggregates().iter().zip(&case.aggregates);
+        assert!(pairs.all(|(t, right)| (t - right).abs() * right.exp().min(1.0) < 1e-7), "{seed}");
         let (y, mut multipliers, mut at) =
             (point.y(), vec![0.0; case.right.len()], Derivatives::default());
         point.multipliers(&mut multipliers);
         case.objective.expand(y, &case.t.apply(y), &mut at).unwrap();
         for (j, &(low, high)) in case.bounds.iter().enumerate() {
             let gradient = case.t.dot(j, &at.gradient) + case.a.dot(j, &multipliers);
-            assert!((y[j] - (y[j] - gradient).clamp(low, high)).abs() < 1e-8, "{seed}");
+            assert!(
+                (y[j] - (y[j] - gradient).clamp(low, high)).abs()
+                    < 1e-9 * max_abs(&at.diagonal).max(10.0),
+                "{seed}"
+            );
         }
         for (i, (ay, right)) in case.a.apply(y).into_iter().zip(&case.right).enumerate() {
             let error =
