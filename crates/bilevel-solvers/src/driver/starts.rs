@@ -34,7 +34,7 @@ const WARM_PATIENCE: usize = 2;
 /// The divisor on its allowance while most of its starts end at the lowest minimum.
 const WARM_CONSENSUS: u64 = 8;
 /// A first start that has taken this much work, a few tenths of a second, stays the only one by default.
-const COSTLY_START: u64 = 16 * ALLOWANCE;
+const COSTLY_START: u64 = 8 * ALLOWANCE;
 
 impl Search<'_> {
     /// Takes `count` starts with a method's warm solver, or else goes on while they make progress.
