@@ -99,9 +99,9 @@ impl<'a> Programme<'a> {
         point.sensitivity(&Columns::new(free.len(), point.aggregates().len(), &mixed), most)
     }
 
-    /// Proximal terms around the last point, with which no aggregate's response to the scaled x adds
+    /// Proximal terms around the last point, with which no aggregate's response to x in these `units` adds
     /// more than this `most` curvature to the least value. `work` limits the derivatives.
-    pub fn anchors(&mut self, scale: &Scale, most: f64, work: usize) -> Vec<(usize, f64, f64)> {
+    pub fn anchors(&mut self, units: &[f64], most: f64, work: usize) -> Vec<(usize, f64, f64)> {
         let (objective, Some(point)) = (&mut self.objective, &self.point) else {
             return Vec::new();
         };
@@ -112,7 +112,7 @@ impl<'a> Programme<'a> {
                 |_, _| {},
                 |i, j, half| match (i.min(j), i.max(j).checked_sub(nx)) {
                     (i, Some(k)) if i < nx => {
-                        lacks[k] = lacks[k].max((half * scale.units[i]).powi(2) / most)
+                        lacks[k] = lacks[k].max((half * units[i]).powi(2) / most)
                     }
                     (_, Some(k)) if i == j => own[k] += 2.0 * half,
                     _ => {}

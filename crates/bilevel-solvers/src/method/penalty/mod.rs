@@ -45,7 +45,7 @@ const MARGIN: f64 = 0.6;
 const CONSTRAINED_RHO: f64 = 1e5;
 /// The most stages that may be the last, and the most steps in one stage.
 const TRIES: usize = 15;
-const STEPS: usize = 300;
+const STEPS: usize = 500;
 
 pub(super) struct ValuePenalty;
 
@@ -193,6 +193,10 @@ impl<'m, 'a, 't> Stages<'m, 'a, 't> {
     fn is_solved(&mut self, last: &mut Last) -> Outcome<bool> {
         let found = self.value.residuals()?;
         let [in_x, in_w] = found.stationarity.map(|error| error / self.tolerance.stationarity);
+        if self.value.residual > GROWTH * last.level.max(self.tolerance.stationarity) {
+            // The descent has stopped early, and a larger ρ would only make it harder.
+            return Ok(found.certificate.excess() <= 1.0);
+        }
         // An error in x that a smaller gradient has not removed is of the order `1 / ρ`, as that in w is.
         let persists = in_x > 0.5 * std::mem::replace(&mut last.error, in_x);
         let excess = in_w.max(if persists { in_x } else { 0.0 });

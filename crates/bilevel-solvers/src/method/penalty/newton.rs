@@ -13,12 +13,16 @@ use faer::{Mat, unzip, zip};
 /// The first radius, in scaled units, and the factor by which a good step lets it grow.
 const RADIUS: f64 = 0.3;
 const GROWTH: f64 = 3.0;
+/// A step that leaves this share of the slope has met no curvature, and the radius grows twice.
+const STRAIGHT: f64 = 0.8;
 /// The most trials of one line search, and those that are spent on ending inside a kink.
 const TRIALS: (usize, usize) = (20, 4);
 /// The share of the gradient that a step aims to leave. A longer one would leave a flat, curved valley.
 const REDUCTION: f64 = 0.01;
 /// Steps without a lower value or gradient, after which rounding is taken to be the cause.
 const PATIENCE: usize = 15;
+/// A value counts as lower by this multiple of the squared tolerance, which a unit curvature gains from it.
+const PROGRESS: f64 = 1.0;
 
 pub(super) struct Newton {
     radius: f64,
@@ -47,15 +51,15 @@ impl Newton {
         }
         self.radius = self.radius.max(goal.tolerance * RADIUS);
         let mut last = None::<(Vec<usize>, Mat<f64>)>;
-        let (mut record, mut idle) = ((f64::INFINITY, f64::INFINITY), 0);
+        let (mut record, mut gained, mut idle) = (f64::INFINITY, 0.0, 0);
         for _ in 0..goal.iterations {
             let residual = domain.residual(x, &gradient, &mut Vec::new());
             if residual <= goal.tolerance {
                 return Ok(Some(Ending::Converged));
             } else if max_abs(&*x) > goal.divergence {
                 return Ok(Some(Ending::Diverged));
-            } else if value.value < record.0 - value.noise() || residual < 0.5 * record.1 {
-                (record, idle) = ((value.value, residual.min(record.1)), 0);
+            } else if gained > PROGRESS * goal.tolerance.powi(2) || residual < 0.5 * record {
+                (record, gained, idle) = (residual.min(record), 0.0, 0);
             } else if idle == PATIENCE {
                 return Ok(Some(Ending::Stuck));
             }
@@ -77,14 +81,20 @@ impl Newton {
             let steps = model.step(self.radius, REDUCTION * residual, &rooms);
             let mut step = vec![0.0; x.len()];
             free.iter().zip(&steps).for_each(|(&i, &entry)| step[i] = entry);
-            let (before, length) = (value.value, dot(&step, &step).sqrt());
-            let Some(share) = search(value, domain, (x, &step), &mut gradient)? else {
+            let (length, slope) = (dot(&step, &step).sqrt(), dot(&gradient, &step));
+            let Some(Sample { alpha: share, rise, .. }) =
+                search(value, domain, (x, &step), &mut gradient)?
+            else {
                 let defined = !value.has_jumped() && !value.evaluate(x, &mut gradient)?.is_nan();
                 return Ok(Some(if defined { Ending::Stuck } else { Ending::Undefined }));
             };
+            gained -= rise;
             if share < 1.0 {
                 self.radius = length * (1.5 * share).max(0.2);
-            } else if before - value.value > 0.5 * model.gain(&steps) - value.noise() {
+            } else if dot(&gradient, &step) < STRAIGHT * slope && length > 0.4 * self.radius {
+                // The radius alone has stopped a step along a valley.
+                self.radius = GROWTH * GROWTH * length;
+            } else if -rise > 0.5 * model.gain(&steps) {
                 self.radius = self.radius.max(GROWTH * length);
             }
         }
@@ -92,13 +102,13 @@ impl Newton {
     }
 }
 
-/// Moves `x` by a share of `step` that lowers the value, and returns that share.
+/// Moves `x` by a share of `step` that lowers the value, and returns what it found there.
 fn search(
     value: &mut Value,
     domain: &Domain,
     (x, step): (&mut [f64], &[f64]),
     gradient: &mut [f64],
-) -> Outcome<Option<f64>> {
+) -> Outcome<Option<Sample>> {
     let (before, first) =
         (value.value, Sample { alpha: 0.0, rise: 0.0, slope: dot(gradient, step) });
     let (mut short, mut long, mut alpha, mut trial) = (first, None, 1.0, x.to_vec());
@@ -125,7 +135,7 @@ fn search(
             long = Some(sample);
         } else if long.is_none() || sample.slope >= 0.9 * first.slope || count >= TRIALS.1 {
             x.copy_from_slice(&trial);
-            return Ok(Some(alpha));
+            return Ok(Some(sample));
         } else {
             short = sample;
         }

@@ -16,7 +16,7 @@ const SHARE: f64 = 3e-3;
 const SMOOTH: f64 = 0.05;
 /// The first limit on the curvature of a rounded jump. Its inverse times the adjoint is the error that
 /// this leaves in the certificate, and a solve can still resolve the jump.
-const STIFFEST: f64 = 1e7;
+const STIFFEST: f64 = 1e5;
 /// A y that is this many length scales from z says nothing of the leader's true objective.
 const FARTHEST: f64 = 300.0;
 /// The work between two reports, for each variable and multiplier. A report takes a tenth of that.
@@ -157,9 +157,13 @@ impl<'m, 'a, 't> Value<'m, 'a, 't> {
 
     /// Adds the same proximal terms around z to both problems, where z would otherwise jump with x.
     pub fn regularise(&mut self) {
-        let work = self.affordable();
-        self.follower.objective.anchors =
-            self.follower.anchors(self.oracle.scale, self.stiffest, work);
+        let (work, Domain { low, high, .. }) = (self.affordable(), &self.oracle.x);
+        // The adjoint is small where an entry is free, as the gradient by it vanishes.
+        let is_inside = |i: usize| low[i] < self.x[i] && self.x[i] < high[i];
+        let units = Vec::from_iter(
+            (0..self.x.len()).map(|i| f64::from(is_inside(i)) * self.oracle.scale.units[i]),
+        );
+        self.follower.objective.anchors = self.follower.anchors(&units, self.stiffest, work);
         self.ally.objective.anchors.clone_from(&self.follower.objective.anchors);
     }
 
