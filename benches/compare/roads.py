@@ -24,8 +24,8 @@ from planner import Routes
 from table import OURS, SEEDS, VERSUS, Answer, case, heading, own, row, score, vary, versus
 
 FILES = "roads/*_net.tntp"
-CASES = ["SiouxFalls", "EMA", "Friedrichshain", "Anaheim"]
-EQUILIBRIUM_ONLY = ["Anaheim"]
+CASES = ["SiouxFalls", "EMA", "Friedrichshain", "Anaheim", "Winnipeg"]
+EQUILIBRIUM_ONLY = ["Winnipeg"]
 SECONDS = 20.0
 
 
