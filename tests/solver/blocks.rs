@@ -1,6 +1,6 @@
 //! Followers made of blocks that meet only in a few aggregates.
 
-use crate::trace::runs_only;
+use crate::trace::trace;
 use crate::*;
 use bilevel::vector::sum;
 
@@ -106,7 +106,10 @@ fn tolls_reach_the_system_optimum_however_the_flows_are_written() {
             let solution = Solver::new().solve(&problem).unwrap();
             assert_eq!(solution.status, Status::Converged);
             assert_near(&flows(&solution.y), &roads.level(2.0, 0.0, INF), 1e-3);
-            runs_only(&problem, &["penalty reduced"]);
+            // The verifier's probe by SQP shows in the table too, where it takes a step.
+            let [mut names, recoveries] = trace(Solver::new(), &problem);
+            names.retain(|name| name != "sqp kkt");
+            assert!(names == ["penalty reduced"] && recoveries.is_empty(), "{recoveries:?}");
         }
     }
 }

@@ -7,7 +7,7 @@ use bilevel::vector::{least_squares, sum};
 use std::collections::BTreeSet;
 
 /// The distinct pairs of a method and a lower-level solver in the table, and its recoveries.
-fn trace(solver: Solver, problem: &Problem) -> [Vec<String>; 2] {
+pub fn trace(solver: Solver, problem: &Problem) -> [Vec<String>; 2] {
     let page = Page::default();
     let solution = solver.starts(1).progress(page.clone()).solve(problem).unwrap();
     let table = String::from_utf8(page.0.lock().unwrap().clone()).unwrap();
