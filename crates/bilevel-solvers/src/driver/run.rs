@@ -83,7 +83,8 @@ impl<'a> Runner<'a> {
         meter: &Meter,
     ) -> Outcome<Status> {
         let (context, model, mut scale) = (self.context, self.context.model, Cow::Borrowed(scale));
-        if scale.margin > 0.0 {
+        // A restart beside a known point has that point's scaling already.
+        if scale.margin > 0.0 && monitor.known.is_none() {
             let mut oracle = context.oracle(&scale, meter);
             let (mut iterate, mut lower) =
                 (scale.scaled(&end.iterate), Lower::new(context, &oracle));

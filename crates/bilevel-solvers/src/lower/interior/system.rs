@@ -39,6 +39,8 @@ pub(crate) struct System<'a> {
     pub breakpoints: Breakpoints<'a>,
     /// Whether all constraints are linear, in x too.
     linear: bool,
+    /// Whether the objective is quadratic too.
+    affine: bool,
     pub pairs: Vec<Bound>,
     /// The entries of y whose bounds are equal. They have no pair and no condition.
     pub fixed: Vec<usize>,
@@ -71,6 +73,7 @@ impl<'a> System<'a> {
             evaluator,
             breakpoints,
             linear: !pattern.curved.contains(&true),
+            affine: pattern.affine,
             pairs,
             fixed,
             residual,
@@ -141,9 +144,12 @@ impl<'a> System<'a> {
         Ok(finite && max_abs(&self.residual).is_finite())
     }
 
-    /// Reads the derivatives behind the last gradient. A branch may have changed their pattern.
+    /// Reads the derivatives behind the last gradient, unless they are constant. A branch may have
+    /// changed their pattern.
     pub fn read(&mut self) -> Option<()> {
-        self.evaluator.sparse(&mut self.sparse)?;
+        if !(self.affine && self.sparse.settled) {
+            self.evaluator.sparse(&mut self.sparse)?;
+        }
         arrange(self.model, &self.sparse, &mut self.blocks);
         let jacobian = if self.sparse.settled { 0 } else { self.blocks.jacobian.len() };
         self.meter.add_work(ENTRY_WORK * (self.blocks.half.len() + jacobian));

@@ -87,7 +87,11 @@ impl LocalMethod for ValuePenalty {
         let end = monitor.candidate(iterate);
         let lower = end.infeasibility <= tolerance.feasibility
             && oracle.scale.upper[0] * end.objective < *goal;
-        Ok(if lower { Found::Improved(end, Status::Converged) } else { Found::Nothing })
+        Ok(match (lower, *searched) {
+            (true, _) => Found::Improved(end, Status::Converged),
+            (false, true) => Found::Nothing,
+            (false, false) => Found::OutOfWork,
+        })
     }
 }
 
@@ -169,7 +173,7 @@ impl<'m, 'a, 't> Stages<'m, 'a, 't> {
                 } else {
                     Finish::Stalled
                 });
-            } else if rho >= last.rho || may_be_last {
+            } else if rho >= last.rho {
                 tries += if ending == Ending::Converged { 1 } else { 3 };
             } else if tries == 0 && rho >= ASYMPTOTIC {
                 // Rounding only adds to the distance of y from z, so the least estimate holds.

@@ -21,8 +21,6 @@ const TRIALS: (usize, usize) = (20, 4);
 const REDUCTION: f64 = 0.01;
 /// Steps without a lower value or gradient, after which rounding is taken to be the cause.
 const PATIENCE: usize = 15;
-/// A value counts as lower by this multiple of the squared tolerance, which a unit curvature gains from it.
-const PROGRESS: f64 = 1.0;
 
 pub(super) struct Newton {
     radius: f64,
@@ -58,7 +56,8 @@ impl Newton {
                 return Ok(Some(Ending::Converged));
             } else if max_abs(&*x) > goal.divergence {
                 return Ok(Some(Ending::Diverged));
-            } else if gained > PROGRESS * goal.tolerance.powi(2) || residual < 0.5 * record {
+            } else if gained > goal.tolerance.powi(2) || residual < 0.5 * record {
+                // That gain is what a unit curvature gives from a gradient of the tolerance.
                 (record, gained, idle) = (residual.min(record), 0.0, 0);
             } else if idle == PATIENCE {
                 return Ok(Some(Ending::Stuck));

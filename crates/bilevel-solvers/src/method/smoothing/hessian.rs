@@ -15,6 +15,8 @@ use faer::{Mat, MatRef};
 const STEP: f64 = 1e-6;
 /// Terms below this fraction of the largest are left out.
 const NEGLIGIBLE: f64 = 1e-9;
+/// The rows that are gathered for one product: enough for its full speed, and few for the cache.
+const BATCH: usize = 256;
 
 /// The Jacobian of x, y and the multipliers by `width` free entries of x, in row-major order.
 #[derive(Default)]
@@ -74,17 +76,22 @@ impl Sensitivities {
     fn contract(&self, total: &mut Mat<f64>, half: &mut [(usize, usize, f64)], weight: f64) {
         half.sort_by_key(|entry| entry.0);
         let (mut left, mut right) = (Vec::new(), Vec::new());
-        for group in half.chunk_by(|a, b| a.0 == b.0) {
+        let mut groups = half.chunk_by(|a, b| a.0 == b.0).peekable();
+        while let Some(group) = groups.next() {
             let start = left.len();
             left.extend_from_slice(self.row(group[0].0));
             right.resize(left.len(), 0.0);
             for &(_, j, v) in group {
                 right[start..].iter_mut().zip(self.row(j)).for_each(|(sum, s)| *sum += v * s);
             }
+            let count = left.len() / self.width;
+            if count == BATCH || groups.peek().is_none() {
+                let [a, b] =
+                    [&left, &right].map(|v| MatRef::from_row_major_slice(v, count, self.width));
+                add_product(total.as_mut(), weight, a.transpose(), b);
+                [&mut left, &mut right].into_iter().for_each(Vec::clear);
+            }
         }
-        let [left, right] = [&left, &right]
-            .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / self.width, self.width));
-        add_product(total.as_mut(), weight, left.transpose(), right);
     }
 }
 

@@ -46,7 +46,8 @@ impl Reduced<'_> {
         for edge in self.blocks.iter().flat_map(|block| &block.edges) {
             let entries =
                 edge.w.iter().map(|&(k, a)| (k as usize, a)).filter(|entry| counts(entry.0));
-            // A sum does not depend on the order, and the smaller of the two not on the sign.
+            // A sum does not depend on the order, and the smaller of the two not on the sign. A
+            // collision could only spoil a step, as residuals are computed from the blocks.
             let add = |sums: [u64; 2], (k, a): (usize, f64)| {
                 [sums[0].wrapping_add(mix(k, a)), sums[1].wrapping_add(mix(k, -a))]
             };

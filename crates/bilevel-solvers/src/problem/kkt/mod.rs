@@ -108,7 +108,11 @@ impl Kkt {
     }
 
     fn is_on_bound(&self, pair: &Pair, z: &[f64]) -> bool {
-        pair.sides(z)[0] <= if self.singular && pair.index < self.primal { 0.0 } else { self.zero }
+        pair.sides(z)[0] <= if self.may_be_singular(pair) { 0.0 } else { self.zero }
+    }
+
+    fn may_be_singular(&self, pair: &Pair) -> bool {
+        self.singular && pair.index < self.primal
     }
 
     /// The point near `v` at which the smaller side of each pair is zero, unless it is undefined.
@@ -128,8 +132,10 @@ impl Kkt {
     pub fn point(&self, oracle: &mut Oracle, mut z: Vec<f64>) -> Outcome<Option<Point>> {
         z.iter_mut().zip(&self.bounds).for_each(|(z, &(low, high))| *z = z.clamp(low, high));
         for pair in &self.pairs {
+            // Beside a singular bound, y can be smaller than the rounding of its gradient.
+            let least = if self.may_be_singular(pair) { self.zero } else { 0.0 };
             match pair.sides(&z) {
-                [p, q] if p < q => z[pair.index] = pair.limit,
+                [p, q] if p.max(least) < q => z[pair.index] = pair.limit,
                 _ => z[pair.partner] = 0.0,
             }
         }
