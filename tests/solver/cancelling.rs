@@ -25,16 +25,20 @@ fn quartic() -> Problem<'static> {
 #[test]
 fn a_cancelled_solve_stops_at_once_and_keeps_its_best_point() {
     for limit in [0, 5, 20, 40, 80, 160] {
-        for problem in
-            [quartic(), quartic().x_integer([0]), quartic().lower_constraints(|_, y| [y[0] - 9.0])]
-        {
-            let solution =
-                cancelled_after(limit, problem, |solver, problem| solver.solve(problem).unwrap());
+        let solve = |problem| {
+            cancelled_after(limit, problem, |solver, problem| solver.solve(problem).unwrap())
+        };
+        for solution in [quartic(), quartic().lower_constraints(|_, y| [y[0] - 9.0])].map(solve) {
             assert!(
                 solution.status == Status::Stopped && (limit < 80 || solution.objective < 0.1),
                 "{limit}: {solution}"
             );
         }
+        // A rounded relaxation is not feasible, so the start stays until an integer point is solved for.
+        let solution = solve(quartic().x_integer([0]));
+        assert!(solution.status == Status::Stopped && solution.x[0].fract() == 0.0, "{solution}");
+        assert_near(&solution.y, &solution.x, 1e-6);
+        assert!(solution.objective <= 4.3_f64.powi(4), "{solution}");
     }
 }
 

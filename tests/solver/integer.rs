@@ -185,3 +185,70 @@ fn mistakes() {
     let narrow = market(12.0).x_bounds(0.2, 0.8).x_integer([0]);
     assert_eq!(error(narrow), Error::WholeBounds { index: 0, low: 0.2, high: 0.8 });
 }
+
+/// Twelve towns have two supply lines each, and either suffices. The product hides the harm of a
+/// cut from the relaxation, and no single cut does any.
+#[test]
+fn a_pair_of_moves_is_found_where_single_ones_change_nothing() {
+    let (n, loads) = (12, draws(3, 12));
+    let problem = Problem::new(2 * n, 3 * n)
+        .upper(|_, y| -sum(&y[2 * n..]))
+        .upper_constraints(|x, _| [sum(x) - 2.0])
+        .lower(|_, y| sum(&y[2 * n..]))
+        .lower_equalities(|x, y| {
+            let supply = |k: usize| (1.0 - x[k]) * y[k];
+            Vec::from_iter((0..n).map(|i| supply(i) + supply(n + i) + y[2 * n + i] - loads[i]))
+        })
+        .x_bounds(0.0, 1.0)
+        .x_integer(0..2 * n)
+        .y_bounds(0.0, 1e3);
+    let largest = loads.iter().copied().fold(0.0, f64::max);
+    assert_near(&[converged(Solver::new(), &problem).objective], &[-largest], 1e-7);
+}
+
+/// A plant costs 8 and lets the follower make what it wishes. Its profit has these `gains`.
+fn plants(wishes: &[f64], gain: fn(Var) -> Var) -> Problem<'_> {
+    let n = wishes.len();
+    Problem::new(n, n)
+        .upper(move |x, y| 8.0 * sum(x) - y.iter().map(|&y| gain(y)).sum::<Var>())
+        .lower(|_, y| miss(y, wishes))
+        .lower_constraints(move |x, y| Vec::from_iter((0..n).map(|i| y[i] - 100.0 * x[i])))
+        .x_bounds(0.0, 1.0)
+        .x_integer(0..n)
+        .y_bounds(0.0, INF)
+}
+
+#[test]
+fn independent_parts_share_their_solves() {
+    let wishes = draws(0, 300);
+    for (gain, most) in
+        [(|y| 2.0 * y, 600), (|y| 5.0 * (1.0 + y).ln(), 1500)] as [(fn(Var) -> Var, u64); 2]
+    {
+        let best: f64 = wishes.iter().map(|&wish| (8.0 - gain(wish.into()).value()).min(0.0)).sum();
+        let solution = converged(Solver::new(), &plants(&wishes, gain));
+        assert_near(&[solution.objective], &[best], 1e-6);
+        assert!(solution.evaluations.total() < most, "{solution}");
+    }
+}
+
+#[test]
+fn a_part_that_is_infeasible_does_not_hold_up_the_others() {
+    let wishes = draws(1, 40);
+    let limited = plants(&wishes, |y| 2.0 * y)
+        .upper_constraints(|_, y| Vec::from_iter(y.iter().map(|y| y - 9.0)));
+    let best: f64 =
+        wishes.iter().filter(|&&wish| wish < 9.0).map(|wish| (8.0 - 2.0 * wish).min(0.0)).sum();
+    assert_near(&[converged(Solver::new(), &limited).objective], &[best], 1e-6);
+}
+
+#[test]
+fn an_exact_count_is_met_by_swaps() {
+    let mut wishes = draws(2, 40);
+    let start = Vec::from_iter((0..40).map(|i| f64::from(i < 5)));
+    let five = plants(&wishes, |y| 2.0 * y).upper_equalities(|x, _| [sum(x) - 5.0]);
+    let found = [Solver::new(), Solver::new().start_x(start)]
+        .map(|solver| converged(solver, &five).objective);
+    drop(five);
+    wishes.sort_by(f64::total_cmp);
+    assert_near(&found, &[40.0 - 2.0 * wishes[35..].iter().sum::<f64>(); 2], 1e-6);
+}

@@ -15,6 +15,7 @@ mod mapped;
 mod markets;
 #[cfg(target_os = "linux")]
 mod memory;
+mod minima;
 mod mistakes;
 mod networks;
 mod pessimism;
@@ -30,6 +31,7 @@ mod sensitivity;
 mod shapes;
 #[cfg(feature = "serde")]
 mod storage;
+mod ties;
 mod trace;
 mod units;
 mod watching;

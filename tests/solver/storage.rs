@@ -88,11 +88,14 @@ struct Backwards<'a> {
     format: &'a Value,
 }
 
-/// What the fixtures of this format hold, as format 2.
+/// What the fixtures of this format hold, as format 3.
 fn expected(format: u32) -> Value {
     let mut tree = Json.tree(format);
+    tree["format"] = json!(3);
+    if format < 3 {
+        tree["solution"]["tie"] = Value::Null;
+    }
     if format == 1 {
-        tree["format"] = json!(2);
         tree["solution"]["bound"] = json!("-inf");
         tree["solution"]["lower_objective"] = json!("inf");
         tree["solution"]["certificate"]["descent"] = json!("NotSought");
@@ -109,7 +112,7 @@ fn saved(format: u32) -> Solution {
 
 #[test]
 fn every_fixture_opens_whole() {
-    for format in [1, 2] {
+    for format in [1, 2, 3] {
         for encoding in [Json, Named, Compact, Postcard] {
             let loaded: Solution = encoding.read(&encoding.fixture(format)).unwrap();
             assert_eq!(json!(loaded), expected(format), "{encoding:?}");
@@ -124,12 +127,13 @@ fn every_fixture_opens_whole() {
     assert_eq!((bound, lower_objective), (-21.5, 4.0));
     assert_eq!(certificate.descent, Descent::OutOfWork);
     assert_eq!(certificate.wrong_slope, Some(Part::Lower));
+    assert_eq!((saved(2).tie, saved(3).tie), (None, Some(-7.25)));
 }
 
 #[test]
-fn format_2_is_written_as_in_its_fixtures() {
+fn format_3_is_written_as_in_its_fixtures() {
     for encoding in [Named, Compact, Postcard] {
-        assert_eq!(encoding.write(&saved(2)), encoding.fixture(2), "{encoding:?}");
+        assert_eq!(encoding.write(&saved(3)), encoding.fixture(3), "{encoding:?}");
     }
 }
 
@@ -205,18 +209,18 @@ fn an_integer_that_may_be_bits_is_not_guessed_at() {
 
 #[test]
 fn a_newer_format_is_refused_whatever_it_holds() {
-    let newer = json!({ "format": 3, "solution": { "x": { "sparse": [] }, "y": 1 } });
+    let newer = json!({ "format": 4, "solution": { "x": { "sparse": [] }, "y": 1 } });
     for encoding in [Json, Named] {
         let mut ways = encoding.read_every_way(&newer);
         // An untagged enum gives a message of its own.
         assert!(ways.remove(2).is_err());
         for way in ways {
-            assert!(way.unwrap_err().contains("formats 1 to 2, not 3; upgrade"));
+            assert!(way.unwrap_err().contains("formats 1 to 3, not 4; upgrade"));
         }
     }
-    assert!(Compact.read::<Solution>(&Compact.write(&(3, 0))).unwrap_err().contains("not 3"));
-    let mut bytes = Postcard.fixture(2);
-    bytes[0] = 3;
+    assert!(Compact.read::<Solution>(&Compact.write(&(4, 0))).unwrap_err().contains("not 4"));
+    let mut bytes = Postcard.fixture(3);
+    bytes[0] = 4;
     // Postcard keeps no messages.
     assert_eq!(postcard::from_bytes::<Solution>(&bytes), Err(postcard::Error::SerdeDeCustom));
 }

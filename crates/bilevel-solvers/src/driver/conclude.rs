@@ -1,17 +1,17 @@
 //! The choice of the reported point, and of its status, from all the runs.
 
-use super::Search;
-use crate::lower::{Lower, LowerStatus};
-use crate::numerics::{Outcome, settle};
+use super::{Certified, Search};
+use crate::numerics::{CHEAP_WORK, Outcome, settle};
 use crate::problem::kkt::polish;
-use crate::problem::{Candidate, Iterate, Moving, ROUGHLY_FEASIBLE, Run, rank};
+use crate::problem::{Candidate, Context, Iterate, Moving, ROUGHLY_FEASIBLE, Run, rank};
 use crate::report::recovery::Recovery;
-use crate::verify::{self, Verdict};
+use crate::verify::descent::Centre;
+use crate::verify::{self, Verdict, ties};
 use crate::{Certificate, Minimum, Solution, Status};
 use bilevel_core::Error;
 
-/// The evaluations that the lower level may always take after a stop: enough for a typical solve.
-const LOWER_EVALUATIONS: u64 = 2000;
+/// The evaluations that the search for a tie may always take: enough for a typical solve.
+const TIE_EVALUATIONS: u64 = 500;
 
 /// The point to report, with its certificate and status.
 struct Reported {
@@ -26,12 +26,17 @@ impl Search<'_> {
     pub(super) fn conclude(mut self, verdict: Option<Status>) -> Result<Solution, Error> {
         let (result, minima) = match self.certified_result()? {
             Some(found) => found,
-            None => (self.uncertified_result(verdict)?, Vec::new()),
+            None => {
+                self.complete_last_run()?;
+                (self.uncertified_result(verdict)?, Vec::new())
+            }
         };
         let Reported { iterate, objective, certificate, status } = result;
         let (model, status) = (self.context.model, self.halted.unwrap_or(status));
         let solution = Solution::new(model, iterate, objective, status, certificate)?;
-        Ok(Solution { starts: self.starts, minima, history: self.history, ..solution })
+        let certified = self.certified.as_ref().filter(|_| status == Status::Converged);
+        let tie = certified.map(|best| self.find_tie(best)).transpose()?.flatten();
+        Ok(Solution { starts: self.starts, minima, tie, history: self.history, ..solution })
     }
 
     /// The certified minimum and the minima above it, unless the incumbent is feasible and lower.
@@ -93,28 +98,29 @@ impl Search<'_> {
             Ok(verdict) => (verdict.certificate, verdict.objective),
             Err(halt) => {
                 status = if status == Status::Stalled { halt } else { status };
-                if halt == Status::Stopped && !context.is_usable(point) {
-                    self.solve_lower_after_stop(&mut iterate)?;
-                }
                 verify::partial(context, &iterate, meter)?
             }
         };
         Ok(Reported { iterate, objective, certificate, status })
     }
 
-    /// Solves the lower level at `iterate`, if that costs no more than the search has so far.
-    fn solve_lower_after_stop(&self, iterate: &mut Iterate) -> Result<(), Error> {
-        let context = self.context;
-        let evaluations = self.meter.evaluations().total().max(LOWER_EVALUATIONS);
-        let mut scaled = context.scale.scaled(iterate);
-        let status = self.meter.spend(self.meter.share(1).capped(evaluations), |meter| {
-            let oracle = &mut context.oracle(context.scale, meter);
-            settle(Lower::new(context, oracle).update(oracle, &mut scaled, 0.1 * context.tolerance))
-        })?;
-        if status == Ok(LowerStatus::Solved) {
-            *iterate = context.scale.unscaled(scaled);
+    /// The leader's objective at a worse solution of the follower for the x of the `best` run.
+    ///
+    /// A costly lower level is taken to have one solution if each of its variables has curvature, or
+    /// if implicit differentiation suits it.
+    fn find_tie(&self, best: &Certified) -> Result<Option<f64>, Error> {
+        let (Context { model, structure, .. }, run) = (self.context, &self.runs[best.run]);
+        let may_tie = (structure.flat && !structure.reducible) || model.takes_multipliers();
+        if !self.is_final || !(may_tie || run.work <= CHEAP_WORK) {
+            return Ok(None);
         }
-        Ok(())
+        let cost = (run.evaluations.total(), run.work);
+        let centre = Centre { point: &run.end, scale: &best.verdict.scale, start: run.start, cost };
+        let share = self.meter.share(1).capped(TIE_EVALUATIONS.max(cost.0 / 4));
+        let found = self
+            .meter
+            .spend(share, |meter| ties::search(self.context, &self.runner, centre, meter));
+        Ok(settle(found)?.ok().flatten())
     }
 
     /// The verdict on `iterate`. If it `may_move`, it first becomes a feasible point nearby, or

@@ -22,12 +22,22 @@ pub(crate) struct Job<'a> {
     pub meter: &'a Meter,
     /// The number of starts, if it is fixed.
     pub starts: Option<usize>,
+    /// What is added to the number of each seeded start, so that another search takes other ones.
+    pub seed: usize,
+    /// Whether the user gets the result. Only then does a search begin with a feasible point, go on
+    /// for long at the evidence of better minima, and look for ties.
+    pub is_final: bool,
 }
 
 impl<'a> Job<'a> {
+    /// An auxiliary job with the default starts.
+    pub fn new(tolerance: f64, meter: &'a Meter) -> Self {
+        Self { tolerance, watch: &UNWATCHED, meter, starts: None, seed: 0, is_final: false }
+    }
+
     /// This job without observers, for an auxiliary search whose points are not to be reported.
     pub fn unobserved(self) -> Self {
-        Self { watch: &UNWATCHED, ..self }
+        Self { watch: &UNWATCHED, is_final: false, ..self }
     }
 
     /// As [`Self::unobserved`], with a single start.
@@ -48,7 +58,7 @@ impl<'a> Job<'a> {
     pub fn search(self, model: &Model, first: Start) -> Result<Solution, Error> {
         self.on(self.meter.share(1), |job| {
             let survey = Survey::of(model, job.meter)?;
-            super::solve(job.context(&survey, model), job.meter, first, job.starts)
+            super::solve(job, job.context(&survey, model), first)
         })
     }
 

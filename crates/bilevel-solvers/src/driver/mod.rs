@@ -5,6 +5,8 @@
 pub(crate) mod certify;
 mod claims;
 mod conclude;
+mod effort;
+mod feasible;
 mod grid;
 pub(crate) mod job;
 mod restore;
@@ -12,12 +14,14 @@ pub(crate) mod run;
 mod starts;
 mod weights;
 
-use crate::numerics::Meter;
+use crate::method::WarmSolver;
+use crate::numerics::{Meter, Reserve};
 use crate::problem::{Candidate, Context, Iterate, Monitor, Run, Scale, Start};
 use crate::verify::Verdict;
 use crate::verify::descent::LocalSearch as _;
 use crate::{Progress, Solution, Status};
 use bilevel_core::Error;
+use job::Job;
 use run::Runner;
 
 /// The work that starts may use by default, about 15 ms, and the factor on it while none has succeeded.
@@ -35,6 +39,16 @@ struct Search<'a> {
     runner: Runner<'a>,
     /// Counts all the work, including what other meters have finished.
     meter: &'a Meter,
+    /// As in [`Job`].
+    seed: usize,
+    is_final: bool,
+    /// The method's solver that takes all starts, if it has one.
+    warm: Option<Box<dyn WarmSolver + 'a>>,
+    /// The lower level's solution at the first x, if the leader's constraints hold there.
+    fallback: Option<Candidate>,
+    /// What a run leaves for solving the lower level at its last x, until a solution is certified.
+    reserve: Reserve,
+    evidence: effort::Evidence,
     /// One for each start, and a few for the first.
     runs: Vec<Run>,
     starts: usize,
@@ -51,19 +65,22 @@ struct Search<'a> {
     halted: Option<Status>,
 }
 
-/// Runs `first` and further starts: `count` in all, or else as many as are cheap.
-fn solve(
-    context: Context,
-    meter: &Meter,
-    first: Start,
-    count: Option<usize>,
-) -> Result<Solution, Error> {
+/// Runs `first` and further starts: as many as the `job` asks for, or else as the evidence earns.
+fn solve(job: Job, context: Context, first: Start) -> Result<Solution, Error> {
+    let Job { meter, starts: count, seed, is_final, .. } = job;
     let (runs, certified, incumbent, examined, grid, history, halted) = Default::default();
-    let (runner, starts) = (Runner::new(context), 1);
+    let (runner, starts, (fallback, reserve, evidence)) =
+        (Runner::new(context), 1, Default::default());
     let mut search = Search {
+        warm: runner.warm_solver(meter),
         context,
         runner,
         meter,
+        seed,
+        is_final,
+        fallback,
+        reserve,
+        evidence,
         runs,
         starts,
         certified,
@@ -73,10 +90,15 @@ fn solve(
         history,
         halted,
     };
+    search.find_fallback(&first.iterate)?;
     if !search.take_warm_starts(&first, count)? {
         search.take_starts(first, count)?;
     }
-    let verdict = search.restore_feasibility()?;
+    let mut verdict = search.restore_feasibility()?;
+    if let Some(fallback) = search.fallback.take() {
+        verdict.take_if(|status| *status == Status::Infeasible);
+        search.offer(fallback);
+    }
     search.examine_best()?;
     search.revisit_incumbent()?;
     // Starts that nobody asked for may be cut short without spoiling a certified solution.
@@ -91,27 +113,32 @@ impl Search<'_> {
     /// One run on this thread, as part of start `index`, with its costs booked.
     fn run(&mut self, start: Start, index: usize, scale: &Scale) -> Result<Run, Error> {
         let monitor = Monitor::new(self.context.watch, index, self.meter.evaluations());
-        let mut run =
-            self.runner.run(start, scale, monitor, &self.meter.share(1).capped(self.patience()))?;
+        let mut run = self.runner.run(start, scale, monitor, &self.share(1))?;
         self.book(&mut run);
         Ok(run)
     }
 
-    /// The evaluations for one more run. Beside a solution, a slow one is rarely worth finishing.
-    fn patience(&self) -> u64 {
-        self.certified.as_ref().map_or(u64::MAX, |_| 2000 + 10 * self.runs[0].evaluations.total())
+    /// The meter for one of these `parts` more runs. Beside a solution, a slow one is rarely worth finishing.
+    fn share(&self, parts: usize) -> Meter {
+        match self.certified {
+            Some(_) => self.meter.share(parts).capped(2000 + 10 * self.runs[0].evaluations.total()),
+            None => self.meter.keeping(self.reserve, || self.meter.share(parts)),
+        }
+    }
+
+    /// Makes `point` the incumbent, if it is nearly feasible and lower.
+    fn offer(&mut self, point: Candidate) {
+        let lowest = self.incumbent.as_ref().map_or(f64::INFINITY, |best| best.objective);
+        if self.context.is_usable(&point) && point.objective < lowest {
+            self.incumbent = Some(point);
+        }
     }
 
     /// Takes over the costs, the history and the best point of a `run`.
     fn book(&mut self, run: &mut Run) {
         self.meter.absorb(run.evaluations, run.work);
         self.history.append(&mut run.history);
-        let lowest = self.incumbent.as_ref().map_or(f64::INFINITY, |best| best.objective);
-        if let Some(best) =
-            run.best.take().filter(|p| self.context.is_usable(p) && p.objective < lowest)
-        {
-            self.incumbent = Some(best);
-        }
+        run.best.take().into_iter().for_each(|best| self.offer(best));
         // A run may also have used up only its own share of the evaluations.
         let spent = run.status == Status::EvaluationLimit && self.meter.is_nearly_spent();
         if spent || matches!(run.status, Status::TimeLimit | Status::Stopped) {

@@ -7,7 +7,6 @@ use crate::numerics::{Halt, Outcome, settle};
 use crate::problem::{
     Candidate, Context, Iterate, Moving, Penalty, ROUGHLY_FEASIBLE, Scale, Start,
 };
-use crate::report::progress::UNWATCHED;
 use crate::report::recovery::Recovery;
 use crate::verify::violation::{CLEAR, Least};
 use crate::verify::{self, Verdict, witness};
@@ -97,7 +96,7 @@ impl Search<'_> {
         let problem = model.least_violation(&scale.upper[1..]);
         let (x, y) = iterate.point(model).split_at(model.nx);
         let model = Model::new(&problem, Some((x, model.visible(y))))?;
-        let job = Job { tolerance, watch: &UNWATCHED, meter: self.meter, starts: None };
+        let job = Job::new(tolerance, self.meter);
         let start = Start::with(Iterate::new(&model, &model.start), Penalty::MEDIUM);
         let solution = job.search(&model, start)?;
         iterate.v = Iterate::of(&model, &solution)?.v;

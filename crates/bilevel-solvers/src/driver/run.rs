@@ -55,6 +55,18 @@ impl LocalSearch for Runner<'_> {
         };
         METHODS.iter().try_fold(Found::Nothing, next)
     }
+
+    fn other_solution(
+        &self,
+        meter: &Meter,
+        at: &Iterate,
+        costs: &[f64],
+    ) -> Outcome<Option<Iterate>> {
+        let suggest = |method: &&dyn LocalMethod| {
+            method.other_solution(self.context, meter, at, costs).transpose()
+        };
+        METHODS.iter().find_map(suggest).transpose()
+    }
 }
 
 impl<'a> Runner<'a> {

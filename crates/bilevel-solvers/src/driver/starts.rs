@@ -45,11 +45,12 @@ impl Search<'_> {
         count: Option<usize>,
     ) -> Result<bool, Error> {
         let (context, meter) = (self.context, self.meter);
-        let Some(mut warm) = self.runner.warm_solver(meter) else { return Ok(false) };
+        let Some(mut warm) = self.warm.take() else { return Ok(false) };
+        let seed = self.seed;
         let given = (first.penalty != Some(Penalty::TINY))
             .then_some((0, Turn::Given(first.iterate.point(context.model))));
-        let seeded =
-            (usize::from(first.penalty.is_none())..).map(|index| (index, Turn::Seeded(index)));
+        let seeded = (usize::from(first.penalty.is_none())..)
+            .map(|index| (index, Turn::Seeded(seed + index)));
         // The start that last made progress with the work until then, and the range of the minima.
         let (mut progress, mut lowest, mut highest) = ((0, 0), f64::INFINITY, f64::NEG_INFINITY);
         // The starts that have reached the lowest.
@@ -57,7 +58,8 @@ impl Search<'_> {
         for (index, turn) in given.into_iter().chain(seeded) {
             let idle = index - progress.0;
             let allowance = ALLOWANCE / if 2 * agreeing > index { WARM_CONSENSUS } else { 1 };
-            let spent = meter.work() > allowance + WARM_PATIENCE as u64 * progress.1;
+            let spent =
+                meter.work() > allowance + self.earned() + WARM_PATIENCE as u64 * progress.1;
             let enough = idle > STARTS_PER_MINIMUM * self.counted_minima(COUNTED_MINIMA)
                 || (idle > WARM_PATIENCE && spent)
                 || (progress.0 == 0 && progress.1 > COSTLY_START);
@@ -72,10 +74,12 @@ impl Search<'_> {
             let mut monitor = Monitor::new(context.watch, index, Evaluations::default());
             let before = meter.work();
             let unranked = || Candidate::unranked(first.iterate.clone());
-            let (end, status) = match settle(warm.start(turn, &mut monitor))? {
-                Ok((iterate, status)) => (monitor.candidate(iterate), status),
-                Err(halt) => (monitor.best.clone().unwrap_or_else(unranked), halt),
-            };
+            let reserve = if self.certified.is_none() { self.reserve } else { Default::default() };
+            let (end, status) =
+                match settle(meter.keeping(reserve, || warm.start(turn, &mut monitor)))? {
+                    Ok((iterate, status)) => (monitor.candidate(iterate), status),
+                    Err(halt) => (monitor.best.clone().unwrap_or_else(unranked), halt),
+                };
             if status == Status::Converged {
                 let value = end.objective;
                 highest = highest.max(value);
@@ -96,6 +100,7 @@ impl Search<'_> {
             }
         }
         let concluded = self.certified.is_some() || self.halted.is_some();
+        self.warm = concluded.then_some(warm);
         if !concluded {
             context.watch.note(Recovery::Fallback, "no warm start has converged");
             (self.starts, self.runs, self.examined) = (1, Vec::new(), Vec::new());
@@ -140,11 +145,14 @@ impl Search<'_> {
                 self.search_grid((count.map_or(ALLOWANCE, |_| u64::MAX), 0))?;
             }
         }
-        while self.wanted(count) > 0 {
-            let runs = self.batch(self.wanted(count).min(BATCH))?;
+        loop {
+            if !policy.single && self.halted.is_none() {
+                self.look_for_plateau()?;
+            }
+            let size @ 1.. = self.wanted(count).min(BATCH) else { return Ok(()) };
+            let runs = self.batch(size)?;
             self.absorb(runs)?;
         }
-        Ok(())
     }
 
     /// Runs `first` with its own penalty, and then with smaller ones while that is cheap.
@@ -211,7 +219,7 @@ impl Search<'_> {
         let work = match self.certified {
             None => WITHOUT_SUCCESS * ALLOWANCE,
             Some(_) if consensus() => ALLOWANCE / CONSENSUS,
-            Some(_) => ALLOWANCE,
+            Some(_) => ALLOWANCE + self.earned(),
         };
         let spent = self.meter.work();
         let fitting = work.saturating_sub(spent) / (spent / self.starts as u64 + 1);
@@ -222,14 +230,27 @@ impl Search<'_> {
     /// Runs and books the next `size` starts, in parallel if that pays.
     fn batch(&mut self, size: usize) -> Result<Vec<Run>, Error> {
         let Context { model, scale, watch, .. } = self.context;
-        let (runner, grid) = (&self.runner, &self.grid);
+        let (runner, grid, seed) = (&self.runner, &self.grid, self.seed);
         let (work, sequential) = (self.runs[0].work, watch.is_on() || model.ranks().is_shared());
         let parallel = size > 1 && work >= PARALLEL_WORK && !sequential;
+        // Cheap starts are many, and cover the box anyway.
+        let plateau = self
+            .evidence
+            .plateau
+            .as_ref()
+            .filter(|plateau| !plateau.1.is_empty() && work > CHEAP_WORK);
+        let plateau =
+            plateau.map(|(run, inert)| (self.runs[*run].end.iterate.point(model), &inert[..]));
         let start = |index: usize| match grid.iter().nth_back(index - 1) {
             Some(iterate) => Start::with(iterate.clone(), Penalty::MEDIUM),
-            None => Start::sample(model, scale, index, work <= CHEAP_WORK),
+            None => match plateau {
+                Some((end, inert)) if index % 2 == 1 => {
+                    Start::off_plateau(model, scale, seed + index, (end, inert))
+                }
+                _ => Start::sample(model, scale, seed + index, work <= CHEAP_WORK),
+            },
         };
-        let job = |index| (index, self.meter.share(size).capped(self.patience()), None);
+        let job = |index| (index, self.share(size), None);
         let mut jobs = Vec::from_iter((self.starts..self.starts + size).map(job));
         // Observed starts run sequentially, and pass on what has been spent and whether to stop.
         let ledger = Mutex::new((self.meter.evaluations(), false));

@@ -13,7 +13,7 @@ mod tests;
 use crate::numerics::Outcome;
 use crate::numerics::convex::Convex;
 use crate::numerics::minimise::Goal;
-use crate::problem::{Context, DIVERGENCE, Fit, Oracle, Scaled};
+use crate::problem::{Candidate, Context, DIVERGENCE, Fit, Iterate, Oracle, Scaled, violation};
 use bilevel_core::internal::Wrt;
 
 /// Among those that fit equally well, the earlier one goes first.
@@ -190,6 +190,24 @@ impl<'a> Lower<'a> {
             w.copy_from_slice(&solution);
         }
         Ok(status)
+    }
+
+    /// The solution at the x of `from` for this `tolerance`, with the leader's objective and
+    /// violation there, unless the solve fails. Both points are in the user's units.
+    pub fn respond(
+        &mut self,
+        oracle: &mut Oracle,
+        from: &Iterate,
+        tolerance: f64,
+    ) -> Outcome<Option<Candidate>> {
+        let (model, mut at) = (oracle.model, oracle.scale.scaled(from));
+        if self.update(oracle, &mut at, 0.1 * tolerance)? != LowerStatus::Solved {
+            return Ok(None);
+        }
+        let (x, w) = at.v.split_at(model.nx);
+        let violation = violation(model.upper, oracle.record_upper(x, w, Wrt::Neither)?);
+        let (objective, infeasibility) = (oracle.objective(x), violation.max(self.residual()));
+        Ok(Some(Candidate { iterate: oracle.scale.unscaled(at), objective, infeasibility }))
     }
 
     /// Leaves `oracle.lower` differentiated by y at the last solution `w`, and returns the minimiser

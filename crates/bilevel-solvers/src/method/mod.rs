@@ -60,6 +60,18 @@ pub(crate) trait LocalMethod: Sync {
         Ok(Vec::new())
     }
 
+    /// Suggests the follower's solution at the x of `at` on which these linear `costs` are lowest.
+    /// They cover y and the multipliers, and all is in the user's units.
+    fn other_solution(
+        &self,
+        _: Context,
+        _: &Meter,
+        _at: &Iterate,
+        _costs: &[f64],
+    ) -> Outcome<Option<Iterate>> {
+        Ok(None)
+    }
+
     /// Suggests a lower point beside a stationary one, for the verifier to check.
     fn probe(&self, _: Context, _: &mut Probe) -> Outcome<Found> {
         Ok(Found::Nothing)
@@ -101,6 +113,8 @@ pub(crate) struct StartPolicy {
     pub grid: bool,
     /// None at all, once the first has converged.
     pub single: bool,
+    /// Whether the method solves the lower level at each x, so that its first point is feasible.
+    pub stays_feasible: bool,
 }
 
 /// Which start of a warm solver this is.
@@ -117,7 +131,11 @@ pub(crate) enum Turn<'p> {
 pub(crate) trait WarmSolver {
     fn start(&mut self, turn: Turn, monitor: &mut Monitor) -> Outcome<(Iterate, Status)>;
 
-    /// Moves as near to `x` as the bounds of this restricted `model` allow.
+    /// The lower level's solution at `x`, or as near to that as the constraints allow.
+    fn respond(&mut self, x: &[f64]) -> Outcome<Option<Candidate>>;
+
+    /// Solves the lower level at `x` as if the leader had no constraints, and then meets those
+    /// again, within the bounds of this restricted `model`.
     fn move_to(&mut self, model: &Model, x: &[f64]) -> Outcome<()>;
 
     /// Descends from the last point within those bounds, unless they leave no feasible point.

@@ -15,6 +15,9 @@ const RESERVE: u32 = 5;
 /// How often the cancellation flag is polled, where that takes a message or ends a wait.
 pub(crate) const POLL: Duration = Duration::from_millis(20);
 
+/// Evaluations and time that are kept for later.
+pub(crate) type Reserve = (u64, Duration);
+
 /// Why a computation was abandoned.
 #[derive(Debug)]
 pub(crate) enum Halt {
@@ -97,12 +100,11 @@ impl Meter {
 
     /// A fresh meter with one of `parts` equal shares of what is left here.
     pub fn share(&self, parts: usize) -> Self {
-        let left = self.limit.get().saturating_sub(self.evaluations().total());
         Self {
             deadline: self.deadline.clone(),
             cancellation: self.cancellation.clone(),
             lifted: self.lifted.clone(),
-            ..Self::new(left / parts as u64, None, &self.ranks)
+            ..Self::new(self.evaluations_left() / parts as u64, None, &self.ranks)
         }
     }
 
@@ -113,6 +115,18 @@ impl Meter {
         most.limit.set(most.limit.get() - most.limit.get() / u64::from(RESERVE));
         most.deadline.set(self.deadline.get().map(|deadline| deadline - kept));
         most
+    }
+
+    /// Does `work` with these evaluations and this time kept back, but at most half of what is left.
+    pub fn keeping<R>(&self, (evaluations, time): Reserve, work: impl FnOnce() -> R) -> R {
+        let (limit, deadline) = (self.limit.get(), self.deadline.get());
+        let kept = time.min(self.time_left().unwrap_or_default() / 2);
+        self.limit.set(limit - evaluations.min(self.evaluations_left() / 2));
+        self.deadline.set(deadline.map(|deadline| deadline - kept));
+        let result = work();
+        self.limit.set(limit);
+        self.deadline.set(deadline);
+        result
     }
 
     /// This meter, with at most this many `evaluations`.
@@ -196,6 +210,10 @@ impl Meter {
 
     pub fn time_left(&self) -> Option<Duration> {
         Some(self.deadline.get()?.saturating_duration_since(self.ranks.now()))
+    }
+
+    pub fn evaluations_left(&self) -> u64 {
+        self.limit.get().saturating_sub(self.evaluations().total())
     }
 
     pub fn evaluations(&self) -> Evaluations {

@@ -7,6 +7,7 @@ pub(crate) mod conjugate;
 pub(crate) mod convex;
 pub(crate) mod dense;
 mod domain;
+mod forest;
 pub(crate) mod ldl;
 pub(crate) mod minimise;
 mod perturb;
@@ -22,9 +23,10 @@ mod vector;
 pub(crate) use bounds::{Bound, step_to_boundary};
 #[cfg(feature = "global")]
 pub(crate) use budget::POLL;
-pub(crate) use budget::{CHEAP_WORK, Halt, Meter, Outcome, settle};
+pub(crate) use budget::{CHEAP_WORK, Halt, Meter, Outcome, Reserve, settle};
 pub(crate) use columns::{Columns, power_of_two};
 pub(crate) use domain::Domain;
+pub(crate) use forest::Forest;
 pub(crate) use perturb::{PERTURBATION, inwards, jitter};
 pub(crate) use vector::{
     STEEP, add_scaled, clip, distance, dot, max_abs, median, quantile, refill, typical,

@@ -5,6 +5,7 @@
 //! its x is computed anew, and only a value that agrees with it is claimed.
 
 mod class;
+mod starts;
 mod verify;
 mod worst;
 
@@ -64,19 +65,14 @@ pub(crate) fn solve(
     strategy: Strategy,
 ) -> Result<Solution, Error> {
     let (pessimist, slack) = (Pessimist::new(job, model)?, model.slack().unwrap_or(0.0));
-    let (start, penalty) =
-        (model.start.split_at(model.nx), first.penalty.or(Some(Penalty::MEDIUM)));
+    let penalty = first.penalty.or(Some(Penalty::MEDIUM));
     pessimist.conclude(match strategy {
         Strategy::Local if slack == 0.0 => pessimist.without_slack(first, penalty)?,
-        Strategy::Local => {
-            let from = pessimist.worst(slack, start)?;
-            let found = pessimist.search((job, strategy, penalty), slack, &from)?;
-            pessimist.descend_by_values(slack, found)?
-        }
+        Strategy::Local => pessimist.with_slack(slack, first, penalty)?,
         #[cfg(feature = "global")]
         Strategy::Proof => {
-            let (from, form) =
-                (pessimist.worst(slack, start)?, model.primal_form(slack, &pessimist.guarded));
+            let from = pessimist.worst(slack, model.start.split_at(model.nx))?;
+            let form = model.primal_form(slack, &pessimist.guarded);
             pessimist.lifted((job, strategy, penalty), &form, slack, (&from, &from.optimal))?
         }
     })
@@ -225,9 +221,8 @@ impl<'a> Pessimist<'a> {
     fn without_slack(&self, first: Start, penalty: Option<Penalty>) -> Result<Checked, Error> {
         // No x does better against the worst y than against the best. So an optimistic minimum
         // at which they are worth the same is a pessimistic one, as wherever y is unique.
-        let (job, problem, local) = (self.job, self.model.optimistic(), Strategy::Local);
-        let optimistic = &Model::new(&problem, Some(self.model.start.split_at(self.model.nx)))?;
-        let solution = job.on(job.meter.most(), |job| local.solve(job, optimistic, first))?;
+        let (job, local) = (self.job, Strategy::Local);
+        let solution = self.optimist(job, first)?;
         let best_case = Checked { worst: self.worst(0.0, (&solution.x, &solution.y))?, solution };
         let status = best_case.solution.status;
         if self.is_verified(&best_case) || status == Status::Infeasible || status.is_cut_short() {
@@ -235,8 +230,8 @@ impl<'a> Pessimist<'a> {
         }
 
         let margin = MARGIN / self.scale.lower[0];
-        let found = self.search((job, local, penalty), margin, &best_case.worst)?;
-        let Checked { solution, worst: robust } = self.descend_by_values(margin, found)?;
+        let Checked { solution, worst: robust } =
+            self.descend((job, local, penalty), margin, &best_case.worst)?;
         let mut near = Checked { solution, worst: self.worst(0.0, (&robust.x, &robust.optimal))? };
         if near.solution.status.is_cut_short() {
             return Ok(near);

@@ -19,12 +19,22 @@ const STEP: f64 = 1e-3;
 const DESCENTS: usize = 40;
 
 impl Pessimist<'_> {
+    /// Whether the functions are finite at `x` and `y`, and the leader's constraints hold there. The
+    /// guarded ones are checked in their own worst cases.
+    pub(super) fn allows(&self, x: &[f64], y: &[f64]) -> Result<bool, Error> {
+        let mut outputs =
+            Evaluator::new(self.model, Level::Upper).record(x, y, Wrt::Neither)?.to_vec();
+        outputs.iter_mut().zip(&self.scale.upper).for_each(|(v, factor)| *v *= factor);
+        self.guarded.iter().for_each(|k| outputs[1 + k] = 0.0);
+        Ok(violation(self.model.upper, &outputs) <= self.job.tolerance
+            && self.model.check_finite(&[x, y].concat()).is_ok())
+    }
+
     /// Moves each continuous entry of x a little to either side, while that lowers the worst case.
     /// It may cost as much as all work so far.
     fn probe(&self, slack: f64, centre: &Worst) -> Result<(Descent, Option<Worst>), Error> {
         let (model, meter, mut lower) = (self.model, self.job.meter, None::<Worst>);
         let until = meter.work() + meter.work().max(WITHOUT_SUCCESS * ALLOWANCE);
-        let mut upper = Evaluator::new(model, Level::Upper);
         let mut descent = Descent::NoneFound;
         'entries: for i in (0..model.nx).filter(|i| model.integers.binary_search(i).is_err()) {
             for side in [-STEP, STEP] {
@@ -32,13 +42,7 @@ impl Pessimist<'_> {
                 let mut x = from.x.clone();
                 x[i] += side * self.scale.units[i];
                 model.x.prox(0.0, &mut x);
-                // The guarded constraints are checked in their own worst cases.
-                let mut outputs = upper.record(&x, &from.optimal, Wrt::Neither)?.to_vec();
-                outputs.iter_mut().zip(&self.scale.upper).for_each(|(v, factor)| *v *= factor);
-                self.guarded.iter().for_each(|k| outputs[1 + k] = 0.0);
-                let allowed = violation(model.upper, &outputs) <= self.job.tolerance;
-                let defined = || model.check_finite(&[&x[..], &from.optimal].concat()).is_ok();
-                if x == from.x || !allowed || !defined() {
+                if x == from.x || !self.allows(&x, &from.optimal)? {
                     continue;
                 }
                 let there = self.worst(slack, (&x, &from.optimal))?;

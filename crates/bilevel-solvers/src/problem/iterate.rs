@@ -84,6 +84,7 @@ impl Solution {
         Ok(Self {
             lower_objective: lower_objective(model, &x, &y)?,
             bound: f64::NEG_INFINITY,
+            tie: None,
             x,
             y: model.visible(&y).to_vec(),
             objective,

@@ -31,7 +31,7 @@ pub(crate) use oracle::{Moving, Oracle};
 pub(crate) use pattern::{Pattern, arrange};
 pub(crate) use scale::Scale;
 pub(crate) use splitting::{Blocks, Splitting};
-pub(crate) use start::{Penalty, Start, sample_point, sample_x};
+pub(crate) use start::{Penalty, Start, sample_around, sample_point, sample_x};
 pub(crate) use structure::Structure;
 pub(crate) use tolerance::{
     DIVERGENCE, ESCAPE, NEARLY_FEASIBLE, ROUGHLY_FEASIBLE, Tolerance, USABLE,

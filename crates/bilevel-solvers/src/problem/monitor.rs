@@ -37,6 +37,8 @@ pub(crate) struct Run {
     pub work: u64,
     /// The best point on its way, which may not be its end.
     pub best: Option<Candidate>,
+    /// The objective at its first usable point.
+    pub first: Option<f64>,
 }
 
 pub(crate) struct Monitor<'w> {
@@ -52,6 +54,7 @@ pub(crate) struct Monitor<'w> {
     /// What earlier starts have spent.
     spent: Evaluations,
     pub best: Option<Candidate>,
+    first: Option<f64>,
     /// The objective and infeasibility of the last step.
     pub last: (f64, f64),
     pub history: Vec<Progress>,
@@ -59,9 +62,9 @@ pub(crate) struct Monitor<'w> {
 
 impl<'w> Monitor<'w> {
     pub fn new(watch: &'w Watch, start: usize, spent: Evaluations) -> Self {
-        let (known, names, iterations, best, history) = Default::default();
+        let (known, names, iterations, best, first, history) = Default::default();
         let (usable, last) = (NEARLY_FEASIBLE, (f64::NAN, f64::NAN));
-        Self { known, usable, names, watch, start, iterations, spent, best, last, history }
+        Self { known, usable, names, watch, start, iterations, spent, best, first, last, history }
     }
 
     pub fn is_watched(&self) -> bool {
@@ -91,6 +94,7 @@ impl<'w> Monitor<'w> {
             });
         }
         self.last = (objective, infeasibility);
+        self.first = self.first.or((infeasibility <= self.usable).then_some(objective));
         if let Some((known, radius)) = &self.known {
             let ways = iterate.v.iter().zip(known).zip(&scale.units);
             if ways.map(|((v, known), unit)| (v - known / unit).powi(2)).sum::<f64>()
@@ -128,7 +132,8 @@ impl<'w> Monitor<'w> {
 
     /// The finished run, with nothing spent on it yet.
     pub fn finish(self, end: Candidate, status: Status) -> Run {
-        let (Self { start, history, best, .. }, (evaluations, work)) = (self, Default::default());
-        Run { end, status, start, history, evaluations, work, best }
+        let (Self { start, history, best, first, .. }, (evaluations, work)) =
+            (self, Default::default());
+        Run { end, status, start, history, evaluations, work, best, first }
     }
 }

@@ -13,6 +13,9 @@ const PENALTIES: [Penalty; 4] = [
 ];
 /// How far later starts lie from the first, in scaled units, where the box is too wide.
 const RADII: [f64; 3] = [3.0, 1.0, 10.0];
+/// The shares of x that the starts around a minimum draw anew, in turn. Small ones keep most of what
+/// is good about it, and large ones leave its basin.
+const SHARES: [f64; 5] = [0.1, 1.0, 0.3, 0.5, 0.2];
 /// A box wider than this, in scaled units, is too wide to sample uniformly.
 const WIDEST: f64 = 100.0;
 
@@ -49,6 +52,18 @@ impl Start {
         Self { iterate, penalty: Some(penalty) }
     }
 
+    /// At a `minimum` whose `inert` entries are those of seeded point number `index`.
+    pub fn off_plateau(
+        model: &Model,
+        scale: &Scale,
+        index: usize,
+        (minimum, inert): (&[f64], &[usize]),
+    ) -> Self {
+        let (mut point, seeded) = (minimum.to_vec(), sample_point(model, scale, index));
+        inert.iter().for_each(|&i| point[i] = seeded[i]);
+        Self::with(Iterate::new(model, &point), Penalty::MEDIUM)
+    }
+
     /// Start number `index`, from 1.
     pub fn sample(model: &Model, scale: &Scale, index: usize, small: bool) -> Self {
         // Among very many minima, the one nearest to a random point is a poor one.
@@ -64,6 +79,25 @@ impl Start {
 /// Seeded point number `index`, in the box or around the first start, in the user's units.
 pub(crate) fn sample_point(model: &Model, scale: &Scale, index: usize) -> Vec<f64> {
     let mut point: Vec<f64> = sample(model, scale, index, false).collect();
+    model.project(&mut point);
+    point
+}
+
+/// `centre` with a share of its x taken from that point, or at times all of it.
+pub(crate) fn sample_around(
+    model: &Model,
+    scale: &Scale,
+    index: usize,
+    centre: &[f64],
+) -> Vec<f64> {
+    let (mut point, mut random) =
+        (sample_point(model, scale, index), fastrand::Rng::with_seed(!index as u64));
+    let (share, certain) = (SHARES[index % SHARES.len()], random.usize(..model.nx.max(1)));
+    for (i, (entry, &own)) in point.iter_mut().zip(centre).enumerate() {
+        if i >= model.nx || (i != certain && random.f64() >= share) {
+            *entry = own;
+        }
+    }
     model.project(&mut point);
     point
 }

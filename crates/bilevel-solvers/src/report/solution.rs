@@ -23,6 +23,10 @@ pub struct Solution {
     /// The follower's objective, with its prox term. It is infinity in a solution loaded from
     /// format 1, which does not hold it.
     pub lower_objective: f64,
+    /// The leader's objective at another solution of the follower for this x, if one was found that
+    /// is worse for the leader. It is infinite if that one violates the leader's constraints.
+    /// `None` is no proof that there is none: [`Solver::worst_case`](crate::Solver::worst_case) decides.
+    pub tie: Option<f64>,
     /// How the run ended.
     pub status: Status,
     /// The multipliers of the follower's inequalities, then of its equalities.
@@ -105,6 +109,14 @@ impl fmt::Display for Solution {
         writeln!(f, "x              {}", list(&self.x))?;
         writeln!(f, "y              {}", list(&self.y))?;
         writeln!(f, "{}", self.certificate)?;
+        if let Some(value) = self.tie {
+            write!(f, "ties           the follower has another solution at this x, which ")?;
+            match value.is_finite() {
+                true => writeln!(f, "gives the leader {};", Short(value))?,
+                false => writeln!(f, "violates the leader's constraints;")?,
+            }
+            writeln!(f, "               see `worst_case`, or plan for that with `pessimistic`")?;
+        }
         if let Some((best, others)) = self.minima.split_first() {
             write!(f, "starts         {} of {} reached this value", best.starts, self.starts)?;
             if !others.is_empty() {

@@ -1,12 +1,12 @@
 //! The default solver's settings and entry points.
 
 mod questions;
+mod rounds;
 
 use crate::driver::job::{Job, Response};
 use crate::numerics::Meter;
 use crate::problem::settings::{Given, Settings, require, settings_methods};
 use crate::problem::{Iterate, Penalty, Start, Tolerance};
-use crate::report::progress::UNWATCHED;
 use crate::tree::Strategy;
 use crate::{Solution, Status, pessimism};
 use bilevel_core::internal::{Model, Ranks, Same, fingerprint, threads};
@@ -42,6 +42,15 @@ pub struct Solver {
     threads: Option<usize>,
     resumed: Option<Iterate>,
     strategy: Strategy,
+    keeps_searching: bool,
+}
+
+/// One whole search, for a leader of any kind.
+fn search(job: Job, model: &Model, first: Start, strategy: Strategy) -> Result<Solution, Error> {
+    match model.slack() {
+        Some(_) => pessimism::solve(Job { is_final: false, ..job }, model, first, strategy),
+        None => strategy.solve(job, model, first),
+    }
 }
 
 impl Default for Solver {
@@ -54,8 +63,9 @@ impl Solver {
     /// The default settings, with a budget of two million evaluations and no time limit.
     pub fn new() -> Self {
         let settings = Settings::new(MAX_EVALUATIONS);
-        let (starts, threads, resumed, strategy) = Default::default();
-        Self { settings, tolerance: Tolerance::DEFAULT, starts, threads, resumed, strategy }
+        let (starts, threads, resumed, strategy, keeps_searching) = Default::default();
+        let tolerance = Tolerance::DEFAULT;
+        Self { settings, tolerance, starts, threads, resumed, strategy, keeps_searching }
     }
 
     settings_methods!();
@@ -79,6 +89,32 @@ impl Solver {
     /// starts are taken while they are cheap. Without a point, a grid search may choose the first.
     pub fn starts(mut self, count: usize) -> Self {
         self.starts = Some(count);
+        self
+    }
+
+    /// Goes on after the usual search, on all threads, until the [time limit](Self::time_limit), the
+    /// [budget](Self::max_evaluations) or the observer ends it.
+    ///
+    /// Each further round is a whole search from a new point: a seeded one, or the best so far with
+    /// some entries changed. Progress then has one line for each round, with the best point so far.
+    /// A limit leaves the best certified solution `Converged`. Pivots count for few evaluations, so
+    /// give a linear follower a time limit. A proof goes on by itself, and ignores this setting.
+    ///
+    /// ```
+    /// # use bilevel_core::Problem;
+    /// # use bilevel_solvers::{Solver, Status};
+    /// // Of about a hundred minima, the lowest is -1 at x = 0.
+    /// let problem = Problem::new(1, 1)
+    ///     .upper(|_, y| (0.01 * y[0]).powi(2) - (2.0 * y[0]).cos())
+    ///     .lower(|x, y| (y[0] - x[0]).powi(2))
+    ///     .x_bounds(-100.0, 200.0);
+    /// let solver = Solver::new().start_x([150.0]).keep_searching().max_evaluations(100_000);
+    /// let solution = solver.solve(&problem)?;
+    /// assert!(solution.status == Status::Converged && solution.x[0].abs() < 1e-4);
+    /// # Ok::<(), bilevel_core::Error>(())
+    /// ```
+    pub fn keep_searching(mut self) -> Self {
+        self.keeps_searching = true;
         self
     }
 
@@ -138,11 +174,11 @@ impl Solver {
             watch.tree = strategy != Strategy::Local || !model.integers.is_empty();
             watch.lengths = Some((problem.nx(), problem.ny()));
             let watch = watch.begin(model.ranks());
-            let job = Job { watch: &watch, starts, ..self.job(meter) };
-            let mut solution = match model.slack() {
-                Some(_) => pessimism::solve(job, &model, first, strategy)?,
-                None => strategy.solve(job, &model, first)?,
-            };
+            let job = Job { watch: &watch, starts, is_final: true, ..self.job(meter) };
+            let mut solution = search(job, &model, first, strategy)?;
+            if self.keeps_searching && strategy == Strategy::Local {
+                solution = rounds::keep_searching(job, &model, solution)?;
+            }
             (solution.evaluations, solution.time) = (meter.evaluations(), meter.elapsed());
             watch.end(&solution);
             Ok(solution)
@@ -151,7 +187,7 @@ impl Solver {
 
     /// A job without observers.
     fn job<'a>(&self, meter: &'a Meter) -> Job<'a> {
-        Job { tolerance: self.tolerance, watch: &UNWATCHED, meter, starts: self.starts }
+        Job { starts: self.starts, ..Job::new(self.tolerance, meter) }
     }
 
     /// Starts the clock, checks the settings and the problem, and does `work` with the threads and
@@ -185,6 +221,7 @@ impl Solver {
             ("`time_limit`", fingerprint(time_limit.map(|limit| limit.as_nanos() as u64))),
             ("the given point", bits([given.0, given.1].map(Option::unwrap_or_default))),
             ("whether there is a `cancel_flag`", self.settings.cancel.is_some().into()),
+            ("`keep_searching`", self.keeps_searching.into()),
             ("`global`", self.strategy as u64),
             ("`resume`", fingerprint(resumed)),
         ]

@@ -80,7 +80,7 @@ impl Solver {
             let Response { iterate, status, scale, structure } =
                 self.job(meter).respond(&model, x)?;
             let sparse = structure.pattern.is_some()
-                || structure.is_sparse()
+                || structure.decomposition.is_some()
                 || structure.splitting.is_some();
             let found = match status {
                 Status::Converged => Sensitivity::at(&model, &scale, &iterate, sparse, meter),
@@ -212,10 +212,10 @@ impl Solver {
         }
     }
 
-    /// These settings, with the time that is left on `meter`.
+    /// These settings for one search, with the time that is left on `meter`.
     fn within(&self, meter: &Meter) -> Self {
         let mut solver = self.clone();
-        solver.settings.time_limit = meter.time_left();
+        (solver.settings.time_limit, solver.keeps_searching) = (meter.time_left(), false);
         solver
     }
 

@@ -4,7 +4,6 @@ mod frontier;
 mod integer;
 #[cfg(feature = "global")]
 mod proof;
-mod relaxation;
 
 use crate::driver::job::Job;
 use crate::numerics::{Halt, Outcome};

@@ -7,7 +7,8 @@
 use crate::lower::Lower;
 use crate::numerics::{CHEAP_WORK, Meter, Outcome};
 use crate::problem::{
-    Candidate, Context, Duals, Monitor, Oracle, Penalty, Run, Scale, Scaled, Start, Tolerance,
+    Candidate, Context, Duals, Iterate, Monitor, Oracle, Penalty, Run, Scale, Scaled, Start,
+    Tolerance,
 };
 use crate::verify::certificate::ORDINARY;
 use crate::{Descent, Progress, Status};
@@ -28,6 +29,13 @@ pub(crate) trait LocalSearch {
         meter: &Meter,
     ) -> Result<Run, Error>;
     fn probe(&self, probe: &mut Probe) -> Outcome<Found>;
+    /// A solution of the lower level at the x of `at` with low `costs`, if a method has a way to one.
+    fn other_solution(
+        &self,
+        meter: &Meter,
+        at: &Iterate,
+        costs: &[f64],
+    ) -> Outcome<Option<Iterate>>;
 }
 
 /// A request for a point near `at` whose scaled objective is below `goal`, which is `gain` below its own.

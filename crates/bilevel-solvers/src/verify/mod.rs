@@ -7,6 +7,7 @@
 //! |---|---|---|
 //! | a local minimum | the certificate, and no lower point around it | `certificate/`, `descent.rs` |
 //! | a solution of the lower level | that level's part of the certificate | `lower.rs` |
+//! | a tie | another solution of the lower level that is worse for the leader | `ties.rs` |
 //! | infeasible | a Farkas vector, or a positive minimum of the violation that survives restarts | `witness.rs` |
 //! | unbounded, on either level | feasible points far out, over which the objective still falls | `witness.rs` |
 //! | a lower level that is not convex | negative curvature of its Lagrangian between feasible points | `certificate/gap.rs` |
@@ -17,9 +18,10 @@ mod curvature;
 pub(crate) mod descent;
 pub(crate) mod farkas;
 pub(crate) mod lower;
-mod plateau;
+pub(crate) mod plateau;
 mod restart;
 pub(crate) mod sensitivity;
+pub(crate) mod ties;
 pub(crate) mod violation;
 pub(crate) mod witness;
 
@@ -65,7 +67,9 @@ pub(crate) fn partial(
     let (x, w) = scaled.v.split_at(context.model.nx);
     let certificate = match context.scale.is_measured() {
         true => {
-            certificate::residuals(oracle, &scaled, context.tolerance).map(|found| found.partial())
+            let linear = context.structure.linear;
+            certificate::residuals(oracle, &scaled, context.tolerance)
+                .map(|found| found.partial(linear))
         }
         false => {
             oracle.record_upper(x, w, Wrt::Neither).map(|_| Certificate::unknown(context.tolerance))

@@ -8,7 +8,7 @@ use crate::lower::{Lower, LowerStatus};
 use crate::numerics::minimise::{Goal, Minimiser, Objective};
 use crate::numerics::{Domain, Outcome, PERTURBATION, dot, jitter, max_abs, settle};
 use crate::problem::{
-    Candidate, DIVERGENCE, Moving, NEARLY_FEASIBLE, Oracle, Scaled, USABLE, violation,
+    Candidate, DIVERGENCE, Iterate, Moving, NEARLY_FEASIBLE, Oracle, Scaled, USABLE, violation,
 };
 use crate::verify::certificate;
 use crate::verify::violation::{self, Least};
@@ -97,7 +97,10 @@ impl DescentSearch<'_> {
 
     /// Searches along the flat entries of x in both directions: first in groups, then one by one.
     pub(super) fn compare_values(&mut self) -> Outcome<Found> {
-        let ([inert, others], until) = (self.flat_entries()?, self.meter.work() + self.allowance());
+        let Centre { point, scale, .. } = self.centre;
+        let [inert, others] =
+            flat_entries(&mut self.context.oracle(scale, self.meter), &point.iterate)?;
+        let until = self.meter.work() + self.allowance();
         // The simplex method has searched the faces through the point, at far less cost.
         let work = SEGMENT_WORK * self.centre.point.iterate.v.len() as u64;
         let is_costly = self.context.structure.bilinear.is_some() && work > self.allowance();
@@ -117,37 +120,6 @@ impl DescentSearch<'_> {
             }
         }
         Ok(Found::Nothing)
-    }
-
-    /// The free entries of x that hardly affect the upper-level Lagrangian. First come the inert
-    /// ones, which move no lower-level variable that is off its bounds, and then the others.
-    fn flat_entries(&self) -> Outcome<[Vec<usize>; 2]> {
-        let (model, Centre { point, scale, .. }) = (self.context.model, self.centre);
-        let oracle = &mut self.context.oracle(scale, self.meter);
-        let scaled = scale.scaled(&point.iterate);
-        // A weight acts through the prox term, whose plateau every run leaves before it begins.
-        if model.is_weighted() || !oracle.x.is_box() {
-            return Ok(Default::default());
-        }
-        let ((x, w), duals) = (scaled.v.split_at(model.nx), &scaled.duals);
-        let own = upper_dependence(oracle, &scaled)?;
-        let free = |&i: &usize| oracle.x.low[i] < oracle.x.high[i] && own[i] < FLAT;
-        let flat = Vec::from_iter((0..model.nx).filter(free));
-        if flat.is_empty() {
-            return Ok(Default::default());
-        }
-        let Domain { low, high, .. } = oracle.lower_domain();
-        let is_inside = |k: usize| (w[k] - low[k]).min(high[k] - w[k]) > FLAT;
-        let inside = Vec::from_iter((0..w.len()).map(|k| f64::from(is_inside(k))));
-        oracle.kkt_map(x, w, &mut Vec::new())?;
-        let mut terms = oracle.lower.terms();
-        terms.gradient(&w[model.ny..]);
-        let mut coupling = |u: &[f64]| {
-            terms.change(&[&vec![0.0; model.nx], &u[..model.ny]].concat(), &u[model.ny..])
-        };
-        let ([weighted, _], [plain, _]) = (coupling(&duals.adjoint)?, coupling(&inside)?);
-        let flat = flat.into_iter().filter(|&i| weighted[i] < FLAT);
-        Ok(flat.partition::<Vec<_>, _>(|&i| plain[i] < FLAT).into())
     }
 
     /// Looks for a lower point as `entries` move to their `far` bounds, or to their near ones.
@@ -194,6 +166,34 @@ impl DescentSearch<'_> {
         }
         Ok(None)
     }
+}
+
+/// The free entries of x that hardly affect the upper-level Lagrangian. First come the inert
+/// ones, which move no lower-level variable that is off its bounds, and then the others.
+pub(crate) fn flat_entries(oracle: &mut Oracle, point: &Iterate) -> Outcome<[Vec<usize>; 2]> {
+    let (model, scaled) = (oracle.model, oracle.scale.scaled(point));
+    // A weight acts through the prox term, whose plateau every run leaves before it begins.
+    if model.is_weighted() || !oracle.x.is_box() {
+        return Ok(Default::default());
+    }
+    let ((x, w), duals) = (scaled.v.split_at(model.nx), &scaled.duals);
+    let own = upper_dependence(oracle, &scaled)?;
+    let free = |&i: &usize| oracle.x.low[i] < oracle.x.high[i] && own[i] < FLAT;
+    let flat = Vec::from_iter((0..model.nx).filter(free));
+    if flat.is_empty() {
+        return Ok(Default::default());
+    }
+    let Domain { low, high, .. } = oracle.lower_domain();
+    let is_inside = |k: usize| (w[k] - low[k]).min(high[k] - w[k]) > FLAT;
+    let inside = Vec::from_iter((0..w.len()).map(|k| f64::from(is_inside(k))));
+    oracle.kkt_map(x, w, &mut Vec::new())?;
+    let mut terms = oracle.lower.terms();
+    terms.gradient(&w[model.ny..]);
+    let mut coupling =
+        |u: &[f64]| terms.change(&[&vec![0.0; model.nx], &u[..model.ny]].concat(), &u[model.ny..]);
+    let ([weighted, _], [plain, _]) = (coupling(&duals.adjoint)?, coupling(&inside)?);
+    let flat = flat.into_iter().filter(|&i| weighted[i] < FLAT);
+    Ok(flat.partition::<Vec<_>, _>(|&i| plain[i] < FLAT).into())
 }
 
 /// For each entry of x, the size of the terms in the upper-level Lagrangian's gradient, plus that

@@ -72,7 +72,8 @@ impl LowerSolver for Cold<'_> {
         // The last digits take an iteration or two, so only a rough solve does without them.
         let rough =
             if pattern.layout.work() > COSTLY.0 { COSTLY.1 } else { accuracy.residual.sqrt() };
-        let status = interior.finish(x, end, if accuracy.rough { rough } else { EXACT });
+        let exact = if accuracy.floor >= accuracy.residual { accuracy.floor } else { EXACT };
+        let status = interior.finish(x, end, if accuracy.rough { rough } else { exact });
         let scaled = end.iter().zip(scale.all_units().skip(model.nx)).map(|(v, unit)| v / unit);
         w.iter_mut().zip(scaled).for_each(|(w, scaled)| *w = scaled);
         (self.residual, self.concave) = (interior.least_error.min(f64::MAX), interior.concave);

@@ -17,9 +17,13 @@ impl Interior<'_> {
         let model = self.system.model;
         let moved;
         let guess = if self.pattern.curved.contains(&true) {
+            // Steps from outside a curved constraint stay short, so a point inside is worth more.
+            let first = &model.start[model.nx..];
+            let is_better =
+                first != guess && !self.is_inside(x, guess)? && self.is_inside(x, first)?;
             // A guess at the centre of a ball would give that constraint no gradient to be scaled by.
             moved = inwards(
-                guess,
+                if is_better { first } else { guess },
                 0,
                 |j| model.bounds(model.nx + j),
                 |j| PERTURBATION * self.units.given[j],
@@ -53,6 +57,22 @@ impl Interior<'_> {
             y.iter_mut().zip(guess).for_each(|(y, guess)| *y = 0.5 * (*y + guess));
         }
         Ok(false)
+    }
+
+    /// Whether `y` is clearly inside every curved inequality, also when it moves a little.
+    fn is_inside(&mut self, x: &[f64], y: &[f64]) -> Outcome<bool> {
+        let (model, mut is_inside) = (self.system.model, true);
+        for side in [PERTURBATION, -PERTURBATION] {
+            let moved =
+                inwards(y, 0, |j| model.bounds(model.nx + j), |j| side * self.units.given[j]);
+            is_inside = is_inside && self.system.record(x, &moved)? && {
+                let values = self.system.evaluator.values()[1..].iter().zip(&self.pattern.curved);
+                values
+                    .take(model.lower.inequalities)
+                    .all(|(&value, &curved)| value < 0.0 || !curved)
+            };
+        }
+        Ok(is_inside)
     }
 
     /// The shortest step from `guess` that meets the equalities, and roughly the inequalities.

@@ -126,6 +126,33 @@ impl Alternation<'_> {
         self.descend()
     }
 
+    /// Minimises `costs` on y and the multipliers over the follower's solutions at the present x,
+    /// whatever the leader's constraints say. Says whether the follower is still optimal.
+    pub fn minimise_over_solutions(&mut self, costs: &[f64]) -> Outcome<bool> {
+        let (split, (x, w)) = (self.split, self.split.places.split_at(self.split.nx));
+        x.iter()
+            .for_each(|&place| _ = self.set_bounds(place, (self.value(place), self.value(place))));
+        self.drop_upper_constraints();
+        let signs = split
+            .lower_costs
+            .iter()
+            .map(|_| 1.0)
+            .chain(split.lower_slacks.iter().map(|side| -side.sign));
+        for block in [PRIMAL, DUAL] {
+            self.aim(block, Aim::Solutions);
+            let terms = w.iter().zip(costs).zip(signs.clone());
+            for ((&(_, j), cost), sign) in terms.filter(|term| term.0.0.0 == block) {
+                self.add_cost(block, j, [sign * cost; 2]);
+            }
+            match self.minimise(block)? {
+                Ending::Optimal => {}
+                Ending::Unbounded => self.follow_ray(block, 1.0),
+                Ending::Infeasible | Ending::Stuck => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
     /// Runs `work` with the dual polyhedron confined to its present face.
     fn on_dual_face<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
         let variables = 0..self.programs[DUAL].len();

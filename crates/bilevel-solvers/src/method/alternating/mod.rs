@@ -20,7 +20,7 @@ use super::{Finish, LocalMethod, WarmSolver, Workspace};
 use crate::Status;
 use crate::numerics::simplex::Ending;
 use crate::numerics::{CHEAP_WORK, Meter, Outcome};
-use crate::problem::{Bilinear, Context, DUAL, Fit, Iterate, Oracle, Scaled};
+use crate::problem::{Bilinear, Context, DUAL, Fit, Iterate, Oracle, PRIMAL, Scaled};
 use crate::verify::descent::{Found, Probe};
 use programs::{Aim, Alternation, GAIN};
 
@@ -122,6 +122,18 @@ impl LocalMethod for Alternating {
         Ok(vec![oracle.scale.scaled(&end), oracle.scale.scaled(&Iterate { v, ..end })])
     }
 
+    fn other_solution(
+        &self,
+        context: Context,
+        meter: &Meter,
+        at: &Iterate,
+        costs: &[f64],
+    ) -> Outcome<Option<Iterate>> {
+        let Some(split) = split(context) else { return Ok(None) };
+        let mut method = Alternation::placed(split, meter, &at.v);
+        Ok(method.minimise_over_solutions(costs)?.then(|| method.iterate(context.model)))
+    }
+
     fn probe(&self, context: Context, probe: &mut Probe) -> Outcome<Found> {
         match split(context).filter(|_| !context.structure.tiny) {
             Some(split) => probe::probe(split, probe),
@@ -140,6 +152,16 @@ impl<'a> Alternation<'a> {
         }
         method.solve_lower(oracle.scale.unscaled(point.clone()).point(context.model))?;
         Ok(Some(method))
+    }
+
+    /// At `point`, which holds x, y and the multipliers.
+    fn placed(split: &'a Bilinear, meter: &'a Meter, point: &[f64]) -> Self {
+        let mut method = Self::new(split, meter);
+        // The coupling rows of each programme follow the other's point.
+        let blocks =
+            if split.couplings.is_empty() { &[PRIMAL, DUAL][..] } else { &[PRIMAL, DUAL, PRIMAL] };
+        blocks.iter().for_each(|&block| method.place(block, point));
+        method
     }
 
     fn randomise_weights(&mut self, random: &mut fastrand::Rng) {

@@ -132,6 +132,12 @@ impl Alternation<'_> {
         Ok(())
     }
 
+    /// Frees the slacks of the leader's constraints, and returns their bounds.
+    pub fn drop_upper_constraints(&mut self) -> Vec<(Place, (f64, f64))> {
+        let slacks = self.split.upper_slacks.iter();
+        slacks.map(|&place| (place, self.set_bounds(place, FREE))).collect()
+    }
+
     pub fn minimise_gap(&mut self) -> Outcome<()> {
         [DUAL, PRIMAL].into_iter().try_for_each(|block| self.step(block, Aim::Gap).map(drop))
     }

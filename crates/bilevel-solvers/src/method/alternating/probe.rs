@@ -25,12 +25,7 @@ const SHARE: u64 = 4;
 
 pub(super) fn probe(split: &Bilinear, probe: &mut Probe) -> Outcome<Found> {
     let (meter, scale) = (probe.oracle.meter, probe.oracle.scale);
-    let point = scale.unscaled(probe.at.clone()).v;
-    let mut method = Alternation::new(split, meter);
-    // The coupling rows of each programme follow the other's point.
-    let blocks =
-        if split.couplings.is_empty() { &[PRIMAL, DUAL][..] } else { &[PRIMAL, DUAL, PRIMAL] };
-    blocks.iter().for_each(|&block| method.place(block, &point));
+    let mut method = Alternation::placed(split, meter, &scale.unscaled(probe.at.clone()).v);
     let mut reached = match method.is_feasible() {
         true => method.descend()?,
         false => method.close_gap(LARGE_RHO, GROWTH, &mut |_, _| Ok(()))?,

@@ -77,8 +77,30 @@ impl WarmSolver for Vertices<'_> {
         Ok((end, reached.into()))
     }
 
+    fn respond(&mut self, x: &[f64]) -> Outcome<Option<Candidate>> {
+        let (method, model) = (&mut self.method, self.oracle.model);
+        if method.prepare(model)?.is_some() {
+            return Ok(None);
+        }
+        method.solve_lower(x)?;
+        let (iterate, objective) = (method.iterate(model), method.objective());
+        Ok(method.is_feasible().then_some(Candidate { iterate, objective, infeasibility: 0.0 }))
+    }
+
     fn move_to(&mut self, model: &Model, x: &[f64]) -> Outcome<()> {
-        if self.method.prepare(model)?.is_none() { self.method.solve_lower(x) } else { Ok(()) }
+        let method = &mut self.method;
+        if method.prepare(model)?.is_some() {
+            return Ok(());
+        }
+        let bounds = method.drop_upper_constraints();
+        let solved = method.solve_lower(x);
+        bounds.into_iter().rev().for_each(|(place, bounds)| _ = method.set_bounds(place, bounds));
+        solved?;
+        // Each polyhedron becomes feasible again as the other's point would have it.
+        let first = model.integers.first().map_or(PRIMAL, |&i| method.split.places[i].0);
+        [first, 1 - first]
+            .into_iter()
+            .try_for_each(|block| method.step(block, Aim::Penalty(NODE.0)).map(drop))
     }
 
     fn resolve(&mut self, model: &Model) -> Outcome<Option<(Candidate, Status)>> {

@@ -65,7 +65,7 @@ impl LocalMethod for Implicit {
     /// With many entries of x, the first start crosses much of the box, and a few more would sample little.
     fn starts(&self, model: &Model) -> StartPolicy {
         let (grid, single) = (model.nx > 0, model.nx >= rprop::MANY);
-        StartPolicy { grid, single, ..StartPolicy::default() }
+        StartPolicy { grid, single, stays_feasible: true, ..StartPolicy::default() }
     }
 }
 

@@ -13,7 +13,7 @@
 mod newton;
 mod value;
 
-use super::{Finish, LocalMethod, Workspace};
+use super::{Finish, LocalMethod, StartPolicy, Workspace};
 use crate::Status;
 use crate::numerics::minimise::{Ending, Goal, Minimiser};
 use crate::numerics::{CHEAP_WORK, Outcome, max_abs};
@@ -21,6 +21,7 @@ use crate::problem::{
     Context, ESCAPE, Fit, Monitor, Oracle, Penalty, ROUGHLY_FEASIBLE, Scaled, Tolerance,
 };
 use crate::verify::descent::{Found, Probe};
+use bilevel_core::internal::Model;
 use newton::Newton;
 use value::Value;
 
@@ -68,6 +69,10 @@ impl LocalMethod for ValuePenalty {
         let finish = stages.run()?;
         *iterate = stages.value.iterate;
         Ok(finish)
+    }
+
+    fn starts(&self, _: &Model) -> StartPolicy {
+        StartPolicy { stays_feasible: true, ..StartPolicy::default() }
     }
 
     /// Descends on P from the point. P is below the true objective on every piece that meets there.

@@ -85,7 +85,7 @@ impl LocalMethod for Smoothing {
 
     fn fit(&self, Context { model, structure, .. }: &Context) -> Option<Fit> {
         let split = structure.splitting.is_some() && structure.is_readable(model);
-        let valid = (structure.pattern.is_some() || structure.is_sparse() || split)
+        let valid = (structure.pattern.is_some() || structure.decomposition.is_some() || split)
             && model.x.groups().len() == 0;
         valid.then_some(if structure.is_sparse() || split { Fit::Preferred } else { Fit::Fallback })
     }

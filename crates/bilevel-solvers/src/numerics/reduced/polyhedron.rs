@@ -1,6 +1,6 @@
 //! Linear constraints and bounds, split into blocks that share no variable.
 
-use crate::numerics::{Columns, quantile};
+use crate::numerics::{Columns, Forest, quantile};
 
 /// One connected block of `A y + s = b`, equilibrated. Its columns are its own variables, then a
 /// slack for each inequality, and then an artificial variable for each constraint.
@@ -30,26 +30,11 @@ pub(crate) struct Polyhedron {
 
 /// The block of each row of `a`, numbered from 0 in the order of their first rows.
 pub(crate) fn blocks(a: &Columns) -> Vec<u32> {
-    fn root(parents: &mut [u32], mut i: u32) -> u32 {
-        while parents[i as usize] != i {
-            parents[i as usize] = parents[parents[i as usize] as usize];
-            i = parents[i as usize];
-        }
-        i
-    }
-    let mut parents = Vec::from_iter(0..a.height as u32);
+    let mut forest = Forest::new(a.height);
     for pair in (0..a.width()).flat_map(|j| a.rows[a.span(j)].windows(2)) {
-        let [p, q] = [pair[0], pair[1]].map(|i| root(&mut parents, i));
-        parents[p.max(q) as usize] = p.min(q);
+        forest.join(pair[1] as usize, pair[0] as usize, false);
     }
-    // A parent comes before its children, so it has its number when they ask for it.
-    let mut count = 0;
-    for i in 0..a.height {
-        let parent = parents[i] as usize;
-        parents[i] = if parent == i { count } else { parents[parent] };
-        count += u32::from(parent == i);
-    }
-    parents
+    forest.labels()
 }
 
 impl Polyhedron {

@@ -4,7 +4,7 @@
 //! optimal basis of the one before it, if both have the same pattern.
 
 use super::{NONBASIC, Outdated, Simplex};
-use crate::numerics::{Columns, Meter, Outcome};
+use crate::numerics::{Columns, Forest, Meter, Outcome};
 use bilevel_core::internal::threads;
 
 /// The variables in a run of parts that one thread solves in turn: a few milliseconds' worth.
@@ -17,24 +17,16 @@ impl Simplex {
     fn parts(&self) -> Vec<Vec<u32>> {
         let first_slack = self.first_slack();
         let is_linked = |&j: &usize| j >= first_slack || self.bounds[j][0] < self.bounds[j][1];
-        let mut parents = Vec::from_iter(0..self.right.len());
-        let root = |parents: &mut [usize], mut i: usize| {
-            while parents[i] != i {
-                parents[i] = parents[parents[i]];
-                i = parents[i];
-            }
-            i
-        };
+        let mut forest = Forest::new(self.right.len());
         for j in (0..first_slack).filter(is_linked) {
             for two in self.columns.rows[self.columns.span(j)].windows(2) {
-                let [a, b] = [two[0], two[1]].map(|i| root(&mut parents, i as usize));
-                parents[a.max(b)] = a.min(b);
+                forest.join(two[1] as usize, two[0] as usize, false);
             }
         }
-        let (mut numbers, mut parts) = (vec![None; parents.len()], Vec::<Vec<u32>>::new());
+        let (mut numbers, mut parts) = (vec![None; self.right.len()], Vec::<Vec<u32>>::new());
         for j in (0..self.len()).filter(is_linked) {
             let Some((row, _)) = self.columns.column(j).next() else { continue };
-            let number = &mut numbers[root(&mut parents, row)];
+            let number = &mut numbers[forest.find(row).0];
             // A slack alone needs no solve.
             if j < first_slack && number.is_none() {
                 *number = Some(parts.len());

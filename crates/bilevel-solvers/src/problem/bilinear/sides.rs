@@ -2,6 +2,7 @@
 
 use super::leader::Leader;
 use super::{DUAL, PRIMAL};
+use crate::numerics::Forest;
 use crate::problem::Expansion;
 use bilevel_core::internal::Model;
 
@@ -11,43 +12,6 @@ pub(super) struct Sides {
     pub rows: Vec<Option<usize>>,
 }
 
-/// Disjoint sets, in which each member is on the side of its parent or on the other.
-struct Forest(Vec<(usize, bool)>);
-
-impl Forest {
-    fn new(len: usize) -> Self {
-        Self((0..len).map(|k| (k, false)).collect())
-    }
-
-    /// The root of `k`, and whether that is on the other side.
-    fn find(&mut self, mut k: usize) -> (usize, bool) {
-        let mut apart = false;
-        while self.0[k].0 != k {
-            let (parent, step) = self.0[k];
-            self.0[k] = (self.0[parent].0, step ^ self.0[parent].1);
-            (k, apart) = (self.0[k].0, apart ^ self.0[k].1);
-        }
-        (k, apart)
-    }
-
-    /// Puts two members `apart` or together, and says whether that agrees with the earlier calls.
-    fn join(&mut self, a: usize, b: usize, apart: bool) -> bool {
-        let ((a, first), (b, second)) = (self.find(a), self.find(b));
-        if a != b {
-            self.0[a] = (b, first ^ second ^ apart);
-        }
-        a != b || first ^ second == apart
-    }
-
-    /// Puts all `members` together, unless two of them are known to be apart.
-    fn unite(&mut self, members: &[usize]) -> bool {
-        let mut roots = Vec::from_iter(members.iter().map(|&k| self.find(k)));
-        roots.sort_unstable();
-        roots.windows(2).all(|two| two[0].0 != two[1].0 || two[0].1 == two[1].1)
-            && members.windows(2).all(|two| self.join(two[0], two[1], false))
-    }
-}
-
 impl Sides {
     /// Unless the follower's conditions do not split, or some product is neither between the two
     /// polyhedra nor part of an objective that is convex on each.
@@ -55,7 +19,7 @@ impl Sides {
         let (nx, count, sparse) = (model.nx, leader.variables(), &leader.expansion.sparse);
         // Variable `nx`, the first of y, is primal.
         let mut forest = Forest::new(count);
-        (nx + 1..leader.inputs).for_each(|k| forest.0[k] = (nx, k >= nx + model.ny));
+        (nx + 1..leader.inputs).for_each(|k| _ = forest.join(k, nx, k >= nx + model.ny));
         let in_constraints = lower.sparse.jacobian.iter().map(|e| e.1 as usize).filter(|&k| k < nx);
         let defined =
             sparse.definitions.iter().map(|e| (leader.inputs + e.0 as usize, e.1 as usize));

@@ -8,7 +8,7 @@ use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
 
-pub(super) const VERSION: u32 = 2;
+pub(super) const VERSION: u32 = 3;
 /// The layout of self-describing data. Binary data may not be, so its layout is its format number.
 pub(super) const DESCRIBED: u32 = 0;
 

@@ -1,6 +1,6 @@
 //! The stored fields of each type, in their order.
 
-use super::float::{Float, Integers, VERSION};
+use super::float::{DESCRIBED, Float, Integers, VERSION};
 use crate::{Certificate, Descent, Evaluations, Minimum, Progress, Solution, Status, Violation};
 use bilevel_core::Part;
 use serde::de::{DeserializeOwned, value};
@@ -51,18 +51,19 @@ impl<T: Store> Store for Option<T> {
     }
 }
 
-/// A field that format 1 lacks. These come last, as some encodings know a field by its place.
-struct Added<T: Store, const LAYOUT: u32>(Option<T::Form<LAYOUT>>);
+/// A field that the formats before `SINCE` lack. These come last, as some encodings know a field by
+/// its place.
+struct Added<T: Store, const SINCE: u32, const LAYOUT: u32>(Option<T::Form<LAYOUT>>);
 
-impl<T: Store, const L: u32> Added<T, L> {
+impl<T: Store, const SINCE: u32, const L: u32> Added<T, SINCE, L> {
     fn absent() -> Self {
         Self(None)
     }
 
-    fn load(self, name: &str, in_format_1: T, source: Source) -> Result<T, String> {
+    fn load(self, name: &str, earlier: T, source: Source) -> Result<T, String> {
         match self.0 {
             Some(form) => T::load(form, source),
-            None if source.format == 1 => Ok(in_format_1),
+            None if source.format < SINCE => Ok(earlier),
             // Some encodings leave out a `None`, which is all that can be read from nothing.
             None => Deserialize::deserialize(value::UnitDeserializer::<value::Error>::new())
                 .map_err(|_| format!("missing field `{name}`"))
@@ -71,7 +72,7 @@ impl<T: Store, const L: u32> Added<T, L> {
     }
 }
 
-impl<T: Store, const L: u32> Serialize for Added<T, L> {
+impl<T: Store, const SINCE: u32, const L: u32> Serialize for Added<T, SINCE, L> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match &self.0 {
             Some(form) => form.serialize(serializer),
@@ -80,10 +81,13 @@ impl<T: Store, const L: u32> Serialize for Added<T, L> {
     }
 }
 
-impl<'de, T: Store, const L: u32> Deserialize<'de> for Added<T, L> {
+impl<'de, T: Store, const SINCE: u32, const L: u32> Deserialize<'de> for Added<T, SINCE, L> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // Binary data may not mark where a struct ends, so in format 1 nothing may be read here.
-        (L != 1).then(|| Deserialize::deserialize(deserializer)).transpose().map(Self)
+        // Binary data may not mark where a struct ends, so in an earlier format nothing may be read here.
+        (L == DESCRIBED || L >= SINCE)
+            .then(|| Deserialize::deserialize(deserializer))
+            .transpose()
+            .map(Self)
     }
 }
 
@@ -114,11 +118,11 @@ macro_rules! store {
         }
     };
     ($Type:ident as $Form:ident { $($field:ident: $Field:ty),* }
-        $(added { $($added:ident: $Added:ty = $in_format_1:expr),* })?) => {
+        $(added { $($added:ident in $since:literal: $Added:ty = $earlier:expr),* })?) => {
         #[derive(Serialize, Deserialize)]
         pub(super) struct $Form<const L: u32> {
             $($field: <$Field as Store>::Form<L>,)*
-            $($(#[serde(default = "Added::absent")] $added: Added<$Added, L>,)*)?
+            $($(#[serde(default = "Added::absent")] $added: Added<$Added, $since, L>,)*)?
         }
 
         impl Store for $Type {
@@ -132,7 +136,7 @@ macro_rules! store {
             fn load<const L: u32>(form: $Form<L>, source: Source) -> Result<Self, String> {
                 Ok(Self {
                     $($field: Store::load::<L>(form.$field, source)?,)*
-                    $($($added: form.$added.load(stringify!($added), $in_format_1, source)?,)*)?
+                    $($($added: form.$added.load(stringify!($added), $earlier, source)?,)*)?
                 })
             }
         }
@@ -150,16 +154,17 @@ store!(Violation as StoredViolation { part: Part, index: usize, amount: f64 });
 store!(Minimum as StoredMinimum { x: Vec<f64>, y: Vec<f64>, objective: f64, starts: usize });
 store!(Progress as StoredProgress { start: usize, iteration: usize, objective: f64,
     infeasibility: f64, stationarity: f64, penalty: f64, evaluations: u64, seconds: f64 }
-    added { bound: f64 = f64::NEG_INFINITY, open_nodes: usize = 0 });
+    added { bound in 2: f64 = f64::NEG_INFINITY, open_nodes in 2: usize = 0 });
 store!(Certificate as StoredCertificate { upper_violation: f64, lower_violation: f64,
     lower_residual: f64, lower_gap: f64, complementarity: f64, stationarity: f64,
     negative_curvature: bool, worst_constraint: Option<Violation>, tolerance: f64 }
-    added { descent: Descent = Descent::NotSought, wrong_slope: Option<Part> = None });
+    added { descent in 2: Descent = Descent::NotSought, wrong_slope in 2: Option<Part> = None });
 store!(Solution as StoredSolution { x: Vec<f64>, y: Vec<f64>, objective: f64, status: Status,
     lower_multipliers: Vec<f64>, upper_multipliers: Vec<f64>, certificate: Certificate,
     evaluations: Evaluations, time: Duration, starts: usize, minima: Vec<Minimum>,
     history: Vec<Progress>, adjoint: Vec<f64>, penalty: f64 }
-    added { bound: f64 = f64::NEG_INFINITY, lower_objective: f64 = f64::INFINITY });
+    added { bound in 2: f64 = f64::NEG_INFINITY, lower_objective in 2: f64 = f64::INFINITY,
+    tie in 3: Option<f64> = None });
 
 impl<const L: u32> StoredSolution<L> {
     pub fn tolerance(&self) -> Float<L> {

@@ -1,4 +1,4 @@
-//! The stored form of a [`Solution`]: format 2 is written, and formats 1 and 2 are read.
+//! The stored form of a [`Solution`]: format 3 is written, and formats 1 to 3 are read.
 //!
 //! Saved data must open in every later release. So the form is spelt out here, apart from the
 //! public types, and any change to it needs a new version and a migration from the earlier ones.
@@ -135,7 +135,8 @@ impl<'de> DeserializeSeed<'de> for Body {
         match (self.binary, self.format) {
             (false, _) => self.load(StoredSolution::<DESCRIBED>::deserialize(deserializer)?),
             (true, 1) => self.load(StoredSolution::<1>::deserialize(deserializer)?),
-            (true, _) => self.load(StoredSolution::<2>::deserialize(deserializer)?),
+            (true, 2) => self.load(StoredSolution::<2>::deserialize(deserializer)?),
+            (true, _) => self.load(StoredSolution::<3>::deserialize(deserializer)?),
         }
     }
 }

@@ -256,7 +256,8 @@ impl<'a> Tree<'a> {
     /// Runs the local solver from `point`, and keeps a certified result that is the best so far.
     fn offer(&mut self, point: &[f64]) -> Outcome<()> {
         let (model, iterate) = self.rounded(point)?;
-        let found = self.job.single_start().search(&model, Start::with(iterate, Penalty::LARGE))?;
+        let job = Job { is_final: self.job.is_final, ..self.job.single_start() };
+        let found = job.search(&model, Start::with(iterate, Penalty::LARGE))?;
         if found.status == Status::Unbounded {
             self.follow(&self.model.join(&found.x, &found.y)?)?;
         }

@@ -36,10 +36,14 @@ pub(crate) struct Residuals {
 }
 
 impl Residuals {
-    /// The certificate, with a gap where these residuals bound it from below.
-    pub fn partial(self) -> Certificate {
-        let open = self.lower_complementarity > 10.0 * self.certificate.tolerance;
-        let lower_gap = if open { self.lower_complementarity } else { f64::NAN };
+    /// The certificate, with a gap where these residuals bound it from below. For a `linear` follower
+    /// they give it.
+    pub fn partial(self, linear: bool) -> Certificate {
+        let lower_gap = match self.lower_complementarity {
+            open if linear => max_abs([open, self.certificate.lower_residual]),
+            open if open > 10.0 * self.certificate.tolerance => open,
+            _ => f64::NAN,
+        };
         Certificate { lower_gap, ..self.certificate }
     }
 

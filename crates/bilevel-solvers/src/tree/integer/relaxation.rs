@@ -2,10 +2,11 @@
 
 use crate::Status;
 use crate::driver::run::Runner;
+use crate::lower::Lower;
 use crate::method::WarmSolver;
 use crate::numerics::{Meter, Outcome};
 use crate::problem::{
-    Candidate, Context, Iterate, Monitor, Moving, NEARLY_FEASIBLE, Penalty, Start, sample_point,
+    Candidate, Context, Iterate, Monitor, Moving, NEARLY_FEASIBLE, Oracle, Penalty, Start,
 };
 use crate::verify::descent::LocalSearch as _;
 use crate::verify::violation::{self, Least};
@@ -23,12 +24,36 @@ pub(super) struct Relaxation<'a> {
     meter: &'a Meter,
     warm: Option<Box<dyn WarmSolver + 'a>>,
     /// The most evaluations of one descent.
-    max_evaluations: u64,
+    pub max_evaluations: u64,
+    /// Whether any solution of the follower will do where x is fixed, and the solver for those.
+    pub screens: bool,
+    lower: Option<(Oracle<'a>, Lower<'a>)>,
 }
 
 impl<'a> Relaxation<'a> {
     pub fn new(context: Context<'a>, meter: &'a Meter, max_evaluations: u64) -> Self {
-        Self { context, meter, warm: Runner::new(context).warm_solver(meter), max_evaluations }
+        let warm = Runner::new(context).warm_solver(meter);
+        Self { context, meter, warm, max_evaluations, screens: false, lower: None }
+    }
+
+    /// Whether descents keep their factors, and so cost little.
+    pub fn is_warm(&self) -> bool {
+        self.warm.is_some()
+    }
+
+    /// Whether the integers are all of x that may move.
+    pub fn is_pure(&self) -> bool {
+        let model = self.context.model;
+        let is_given = |i: usize| {
+            model.x.low[i] == model.x.high[i] || model.integers.binary_search(&i).is_ok()
+        };
+        (0..model.nx).all(is_given)
+    }
+
+    /// Whether screening is not used, or the follower has curvature and so one solution.
+    pub fn screens_exactly(&self) -> bool {
+        let Context { model, structure, .. } = self.context;
+        self.warm.is_some() || !self.is_pure() || !(structure.flat || model.takes_multipliers())
     }
 
     /// Descends `from` the end of an earlier descent, with these `bounds` on the integer entries.
@@ -39,6 +64,9 @@ impl<'a> Relaxation<'a> {
         let Ok(model) = &self.context.model.restricted(bounds) else { return Ok(None) };
         let ended = match &mut self.warm {
             Some(warm) => warm.resolve(model)?,
+            None if self.screens && model.x.low == model.x.high => {
+                self.respond(&model.x.low, from)?
+            }
             None => self.descend(model, from)?,
         };
         Ok(ended.map(|(end, status)| {
@@ -50,16 +78,25 @@ impl<'a> Relaxation<'a> {
         }))
     }
 
-    /// Moves to seeded integer point number `index`, as the start of the next descent. Integer
-    /// points lead to far more minima than fractional ones.
-    pub fn jump(&mut self, index: usize) -> Outcome<Iterate> {
-        let Context { model, scale, .. } = self.context;
-        let mut point = sample_point(model, scale, index);
-        model.integers.iter().for_each(|&i| point[i] = point[i].round());
+    /// Moves to `point`, as the start of the next descent.
+    pub fn jump(&mut self, point: &[f64]) -> Outcome<Iterate> {
+        let model = self.context.model;
         if let Some(warm) = &mut self.warm {
             warm.move_to(model, &point[..model.nx])?;
         }
-        Ok(Iterate::new(model, &point))
+        Ok(Iterate::new(model, point))
+    }
+
+    /// The lower level's solution at `x`, unless none is found.
+    fn respond(&mut self, x: &[f64], from: &Iterate) -> Outcome<Option<(Candidate, Status)>> {
+        let (context, mut start) = (self.context, from.clone());
+        let (oracle, lower) = self.lower.get_or_insert_with(|| {
+            let oracle = context.oracle(context.scale, self.meter);
+            let lower = Lower::new(context, &oracle);
+            (oracle, lower)
+        });
+        start.v[..x.len()].copy_from_slice(x);
+        Ok(lower.respond(oracle, &start, context.tolerance)?.map(|end| (end, Status::Converged)))
     }
 
     fn descend(&self, model: &Model, from: &Iterate) -> Outcome<Option<(Candidate, Status)>> {
