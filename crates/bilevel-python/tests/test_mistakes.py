@@ -29,6 +29,7 @@ def with_multiplier(use):
 
 
 NAN, EMPTY = np.array([0, np.nan]), cp.Parameter(name="empty")
+COUNT = cp.Variable(2, integer=True, name="count")
 MISTAKES = {
     # Convexity.
     r"follow\[0\], 0.5.*not convex": lambda: solve(FIT + cp.sqrt(y[0])),
@@ -74,6 +75,7 @@ MISTAKES = {
     "bounds of the variable whole": lambda: solve(
         goal=cp.Variable(integer=True, bounds=[0.2, 0.8], name="whole")
     ),
+    r"count\[1\] must be an integer": lambda: solve(limits=[COUNT[1] >= 0.2, COUNT[1] <= 0.8]),
     "`1.0 / lead` has no finite value": lambda: solve(FIT + y[0] + 1 / x),
     r"`log\(.*` has no finite value": lambda: solve(limits=[cp.log(x**2 - 1) <= 3]),
     # Arguments.
@@ -142,6 +144,24 @@ def test_limits_that_cross_are_infeasible():
     solution = solve(limits=[x >= 2, ceiling := x <= 1])
     worst = solution.certificate.worst_constraint
     assert solution.status == "infeasible" and worst.source is ceiling and worst.amount == approx(1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"limits": [COUNT >= 0, COUNT <= 3, 2 * cp.sum(COUNT) == 3]},
+        {"limits": [y >= 2, x <= 1], "pessimistic": 0.1},
+        {"rules": [y >= 2, cp.sum(y) <= 1]},
+    ],
+    ids=["integer", "pessimistic", "follower"],
+)
+def test_other_kinds_of_infeasibility(model):
+    solution = solve(**model)
+    assert solution.status == "infeasible"
+    assert solution.certificate.worst_constraint.source in {
+        *model.get("rules", ()),
+        *model.get("limits", ()),
+    }
 
 
 def test_a_false_promise_of_convexity_is_a_status():

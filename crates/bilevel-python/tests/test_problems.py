@@ -52,6 +52,12 @@ def test_a_leader_without_variables_chooses_among_ties():
     assert y.value == approx([0.75, 0.25], abs=1e-5)
 
 
+def test_empty_variables_and_constraints():
+    shop, nothing = Shop(), cp.Variable(0)
+    revenue = cp.Maximize(shop.price * shop.bought + cp.sum(nothing))
+    assert converged(bilevel.Problem(revenue, shop.buyer, [nothing >= 1])).objective == approx(16)
+
+
 def test_integer_entries():
     x = cp.Variable((2, 2), integer=([0, 1], [1, 0]), bounds=[-0.5, 3.5])
     flag, y = cp.Variable(boolean=True), cp.Variable((2, 2))
@@ -193,16 +199,19 @@ def test_sensitivity_on_a_kink():
 def test_the_leader_starts_where_its_logarithm_has_a_value():
     x, y = cp.Variable(), cp.Variable()
     copies = bilevel.Lower(cp.Minimize((y - x) ** 2), variables=[y])
-    solution = converged(bilevel.Problem(cp.Minimize(y - 3 * cp.log(y)), copies))
-    assert solution.objective == approx(3 - 3 * np.log(3))
+    solution = converged(bilevel.Problem(cp.Minimize(cp.abs(y - 1) - 3 * cp.log(y)), copies))
+    assert solution.objective == approx(2 - 3 * np.log(3))
 
 
 def test_a_function_without_a_value_supports_no_claim():
-    x, y = cp.Variable(value=0.0), cp.Variable()
-    copies = bilevel.Lower(cp.Minimize((y - x) ** 2), variables=[y])
-    problem = bilevel.Problem(cp.Minimize((y - 2) ** 2), copies, [cp.inv_pos(y) <= 1])
+    # The follower's response to this start is a pole of the leader's constraint.
+    x, y = cp.Variable(6, value=np.zeros(6)), cp.Variable(6)
+    copies = bilevel.Lower(cp.Minimize(cp.sum_squares(y - x)), variables=[y])
+    wish, limit = np.array([1.5, -0.3, 0.1, -2, 0.8, 0.9]), cp.sum(cp.inv_pos(y)) / 4 <= 2.85
+    problem = bilevel.Problem(cp.Minimize(cp.sum_squares(y - wish)), copies, [limit])
     solution = problem.solve(warm_start=True, starts=1)
-    assert solution.status == "stalled" or solution.objective == approx(0, abs=1e-8)
+    best = reference(cp.Minimize(cp.sum_squares(y - wish)), [limit])
+    assert solution.status == "stalled" or solution.objective == approx(best)
 
 
 def test_a_solved_problem_can_be_copied():

@@ -57,6 +57,7 @@ class Model:
 
     Attributes:
         native: The problem in Rust.
+        x: The leader's values, if they are fixed.
         lower_functions: The followers' objective without prox terms, inequalities and equalities.
         bounds: The followers' constraints that have become bounds.
     """

@@ -20,6 +20,7 @@ from ._trees import Tree
 
 # How the solver's messages refer to a function, and to one of its entries.
 _PART = re.compile(r"`((?:upper|lower)\w*)`(?: \(entry (\d+)\)|(, whose entry (\d+)))?")
+_ENTRY_OF_X = re.compile(r"entry (\d+) of x\b")
 _WORDS = {
     "`Solver::global`": "`prove`",
     "`y_prox`": "the follower's norms and hinges",
@@ -107,10 +108,14 @@ def named_errors(model: Model, start: Start | None = None) -> Iterator[None]:
         name = describe(model, match[1], int(index) if index else None)
         return f"{name}, which" if match[3] else name
 
+    def replace_entry(match: re.Match[str]) -> str:
+        found = _locate(model, "x_bounds", int(match[1]))
+        return f"the variable {found[0]}{list(found[1]) or ''}" if found else match[0]
+
     try:
         yield
     except _native.Refusal as refusal:
-        message = str(refusal)
+        message = _ENTRY_OF_X.sub(replace_entry, str(refusal))
         atom = _undefined_atom(model, start) if "at the start" in message else ""
         for theirs, ours in _WORDS.items():
             message = message.replace(theirs, ours)

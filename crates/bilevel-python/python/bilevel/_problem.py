@@ -122,7 +122,7 @@ class Problem:
         if warm_start and self._last and self._last.continues_in(model):
             options.resume = self._last.native
         else:
-            options.start = _start.warm(model, x) if warm_start else _start.cold(model, options)
+            options.start = _start.warm(model, x) if warm_start else _start.cold(model, x, options)
 
         def observe(report: dict[str, Any], point: list[float]) -> bool:
             progress = Progress(**self._signed(report))
@@ -236,12 +236,7 @@ class Problem:
         if has_epigraphs and math.isfinite(report["objective"]):
             exact = self._objective()
             report["objective"] = exact if math.isfinite(exact) else report["objective"]
-        # A function without a value at the point is evidence of nothing.
-        claim = {"converged": report["objective"], "infeasible": found["upper_violation"]}
-        if (
-            not math.isfinite(claim.get(report["status"], 0))
-            and report["bound"] * self._sense < math.inf
-        ):
+        if _rests_on_no_value(report["status"], report["objective"], found["upper_violation"]):
             advice = "an atom of the leader has no finite value here; start from other values"
             report |= {"status": "stalled", "advice": advice}
             found["holds"] = False
@@ -251,6 +246,13 @@ class Problem:
         if found["wrong_slope"]:
             found["wrong_slope"] = describe(model, found["wrong_slope"])
         return Solution(values=values, certificate=Certificate(**found), **report)
+
+
+def _rests_on_no_value(status: str, objective: float, violation: float) -> bool:
+    """Whether a claim is about a pole of the leader's functions, which is evidence of nothing."""
+    if status == "infeasible":
+        return math.isinf(violation)
+    return status == "converged" and not math.isfinite(objective)
 
 
 class _Run:

@@ -50,14 +50,14 @@ def warm(model: Model, x: Floats) -> Start:
     return interior(model, x, fixed=True) or (x, None)
 
 
-def cold(model: Model, options: Options) -> Start | None:
+def cold(model: Model, origin: Floats, options: Options) -> Start | None:
     """A start without any values. What it takes of the time limit is deducted from `options`.
 
     If an atom of the leader needs a positive y, then only the choice of x can see to that. So a
     short solve first minimises the shortfall of those domains below 1.
     """
     graph = model.graph
-    start = interior(model, model.x, fixed=False)
+    start = interior(model, origin, fixed=False)
     forms = [domain.form for domain in model.draft.domains if domain.level == LEADER]
     if not any(graph.flags(form) & FOLLOWER for form in forms):
         return start

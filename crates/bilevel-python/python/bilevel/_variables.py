@@ -60,6 +60,9 @@ class Variables:
             raise ModelError(
                 f"the variable {variable} is integer or boolean, which a follower's cannot be"
             )
+        if not variable.size:
+            # Expressions of an empty variable count as constants, and so need its value.
+            variable.save_value(np.zeros(variable.shape))
         low, high = _bounds(variable)
         low[integer], high[integer] = np.ceil(low[integer]), np.floor(high[integer])
         if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
