@@ -7,6 +7,7 @@ mod everyday;
 mod folder;
 mod interdiction;
 mod learning;
+mod package;
 mod program;
 mod roads;
 
@@ -126,6 +127,7 @@ fn main() -> Fallible<()> {
         "program" => Some(program::problem(&folder)?),
         _ => learning::problem(task, &folder)
             .or_else(|| everyday::problem(task, &folder))
+            .or_else(|| package::problem(task, &folder))
             .transpose()?,
     };
     let found = match (published, folder.vector("respond_to")) {
