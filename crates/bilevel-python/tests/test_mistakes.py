@@ -71,7 +71,11 @@ MISTAKES = {
     "infinity.*follow == inf": lambda: solve(rules=[y == np.inf]),
     "infinity.*inf <= follow": lambda: solve(rules=[y >= np.inf]),
     "division by zero.*lead / 0": lambda: solve(goal=x / 0),
-    "inf.*has no finite value": lambda: solve(goal=cp.sum_squares(np.inf * y)),
+    "infinity.*quad_over_lin": lambda: solve(goal=cp.sum_squares(np.inf * y)),
+    "infinity.*@ follow": lambda: solve(FIT + cp.norm1(np.array([[1, np.inf], [0, 1]]) @ y)),
+    r"cumsum\(year.*too long": lambda: solve(
+        limits=[cp.cumsum(cp.Variable(10**5, name="year")) <= 1]
+    ),
     "bounds of the variable whole": lambda: solve(
         goal=cp.Variable(integer=True, bounds=[0.2, 0.8], name="whole")
     ),

@@ -4,8 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from ._affine import Affine, add, flat, numbering, stack
+from ._errors import ModelError, quote
 from ._level import Level, Rule
 from ._trees import MOVES, Tree, data, kind, labels, origins
+
+# A cumulative sum is written out, and this many terms take a few gigabytes.
+_MOST_TERMS = 50_000_000
 
 
 def _move(level: Level, tree: Tree, sense: int) -> Affine:
@@ -32,6 +36,10 @@ def _cumulative_sum(level: Level, tree: Tree, sense: int) -> Affine:
         sources, targets = numbers.ravel()[None], np.arange(tree.size)[None]
     else:
         sources = targets = np.moveaxis(numbers, tree.axis, -1)
+    if tree.size * sources.shape[-1] // 2 > _MOST_TERMS:
+        raise ModelError(
+            f"{quote(tree)} is too long; use a variable, and constrain its differences"
+        )
     later, earlier = np.tril_indices(sources.shape[-1])
     terms = level.argument(tree, 0, sense)[sources[..., earlier].ravel()]
     return terms.summed_by(targets[..., later].ravel(), tree.size)

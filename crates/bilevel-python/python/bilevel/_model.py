@@ -9,7 +9,7 @@ from cvxpy.constraints import Constraint
 from numpy.typing import ArrayLike
 
 from . import _kinks, _linear, _native, _smooth
-from ._affine import Affine, add, stack
+from ._affine import Affine, Floats, add, stack
 from ._convexity import Convexity
 from ._errors import ModelError, quote
 from ._graph import FOLLOWER, LEADER, MULTIPLIER, Graph
@@ -38,9 +38,13 @@ class Purpose(enum.Enum):
     RESPOND = enum.auto()
 
 
-def _finite(form: Affine, source: object) -> Affine:
-    if not (np.isfinite(form.data).all() and np.isfinite(form.offset).all()):
+def _require_finite(source: object, *arrays: Floats) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
         raise ModelError(f"an infinity or a division by zero leaves no value for `{quote(source)}`")
+
+
+def _finite(form: Affine, source: object) -> Affine:
+    _require_finite(source, form.data, form.offset)
     return form
 
 
@@ -106,6 +110,9 @@ class Model:
                     self._constrain(self.upper, constraint)
             else:
                 self.upper.inequalities.clear()
+            # An infinite offset may stay, as one piece of a maximum.
+            for node in self.graph.nodes:
+                _require_finite(node.source, *(argument.data for argument in node.arguments))
             self.lower_functions = self._compile(self.lower, lower)
             integers = self.variables.integers if solving else []
             self.native = self._built(self._compile(self.upper, upper), integers, slack)
@@ -168,9 +175,11 @@ class Model:
         direction = sense(lower.objective)
         if not lower.assume_convex:
             self._convexity.require("convex" if direction > 0 else "concave", tree, lower.objective)
-        return _finite(
-            Terms(self.lower).smooth_part(tree, ONE.scaled(direction), direction), lower.objective
-        )
+        earlier = len(self.draft.terms)
+        smooth = Terms(self.lower).smooth_part(tree, ONE.scaled(direction), direction)
+        for term in self.draft.terms[earlier:]:
+            _finite(stack([term.argument, term.weights]), lower.objective)
+        return _finite(smooth, lower.objective)
 
     def _multipliers(self) -> None:
         """Gives a column to the multiplier of each constraint of the followers."""

@@ -120,11 +120,9 @@ class Terms:
     def _factor(self, tree: Tree, factor: Tree) -> Affine:
         """What `_split`'s other factor is multiplied by: one number if that is the same for all."""
         form = self._level.form(factor.args[0] if kind(factor) == "Promote" else factor)
-        return (
-            self._graph.divide(ONE.repeated(len(form)), form)
-            if kind(tree) == "DivExpression"
-            else form
-        )
+        if kind(tree) == "DivExpression":
+            return self._graph.divide(ONE.repeated(len(form)), form)
+        return form
 
     def _through_product(self, tree: Tree, weights: Affine, sense: int) -> Affine | None:
         if (split := self._split(tree)) is None:
