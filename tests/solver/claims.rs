@@ -227,3 +227,23 @@ fn the_error_of_a_lower_level_solve_is_no_descent() {
     let exact = (solution.objective + 4.0).abs() < 1e-5;
     assert!(solution.status == Status::Converged && exact, "{solution}");
 }
+
+/// The follower copies x, so the solution from x = 0 lies on a pole of the leader's functions.
+#[test]
+fn a_pole_of_the_leader_supports_no_claim() {
+    let copy = || Problem::new(1, 1).lower(|x, y| (y[0] - x[0]).powi(2));
+    let problems = [
+        (copy().upper(|_, y| y[0] - y[0].ln()), 1.0),
+        (copy().upper(|_, y| y[0] + y[0].sqrt().recip()), 3.0 * 0.25_f64.cbrt()),
+        (copy().upper(|_, y| y[0].powi(2)).upper_constraints(|_, y| [y[0].powi(-2) - 4.0]), 0.25),
+    ];
+    for (problem, best) in problems {
+        for (x, y) in [(0.0, 1.0), (0.0, 1e-3), (0.0, 5.0), (1e-18, 1.0)] {
+            let solution = converged(Solver::new().start([x], [y]), &problem);
+            assert_near(&[solution.objective], &[best], 1e-7);
+            let once = Solver::new().start([x], [y]).starts(1).solve(&problem).unwrap();
+            let is_right = once.status == Status::Converged && (once.objective - best).abs() < 1e-7;
+            assert!(is_right || once.status == Status::Stalled, "{once}");
+        }
+    }
+}

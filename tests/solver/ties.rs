@@ -21,6 +21,9 @@ fn a_linear_follower_gives_its_worst_solution() {
         let text = solution.to_string();
         assert!(text.contains("`worst_case`") && text.contains("`pessimistic`"), "{text}");
     }
+    let boxed = Problem::new(1, 1).upper(|x, y| -x[0] * y[0]).lower(|x, y| (x[0] - 5.0) * y[0]);
+    let solution = converged(Solver::new(), &boxed.x_bounds(0.0, 9.0).y_bounds(0.0, 2.0));
+    assert_near(&[solution.objective, solution.tie.unwrap()], &[-10.0, 0.0], 1e-9);
     assert_eq!(converged(Solver::new(), &tolls(1).pessimistic(0.03)).tie, None);
 }
 

@@ -14,6 +14,7 @@ pub struct Options {
     tolerance: Option<f64>,
     starts: Option<usize>,
     threads: Option<usize>,
+    keep_searching: bool,
     #[cfg(feature = "global")]
     prove: bool,
     start: Option<(Array<f64>, Option<Array<f64>>)>,
@@ -30,6 +31,9 @@ impl Options {
         solver = set(solver, self.tolerance, Solver::tolerance);
         solver = set(solver, self.starts, Solver::starts);
         solver = set(solver, self.threads, Solver::threads);
+        if self.keep_searching {
+            solver = solver.keep_searching();
+        }
         #[cfg(feature = "global")]
         if self.prove {
             solver = solver.global();

@@ -67,7 +67,7 @@ pub struct Solution(pub bilevel::Solution);
 impl Solution {
     fn report<'py>(&self, py: Python<'py>) -> Report<'py> {
         let found = &self.0;
-        report!(py, found; x, y, objective, bound, lower_multipliers, upper_multipliers, starts;
+        report!(py, found; x, y, objective, bound, tie, lower_multipliers, upper_multipliers, starts;
             status = name(found.status),
             advice = found.status.advice(),
             evaluations = found.evaluations.total(),

@@ -6,7 +6,7 @@
 //! that is known to be idle, and the caller waits outside rayon.
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Sender, TryRecvError, channel};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -15,10 +15,18 @@ use std::time::{Duration, Instant};
 const WAKING: Duration = Duration::from_micros(100);
 
 static IDLE: Mutex<Vec<ThreadPool>> = Mutex::new(Vec::new());
+/// The process that those threads belong to. A forked one inherits the pools without them.
+static OWNER: AtomicU32 = AtomicU32::new(0);
 static BUSY: AtomicUsize = AtomicUsize::new(0);
 
 fn idle() -> MutexGuard<'static, Vec<ThreadPool>> {
-    IDLE.lock().unwrap_or_else(PoisonError::into_inner)
+    let (mut idle, process) =
+        (IDLE.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
+    if OWNER.swap(process, Relaxed) != process {
+        // Dropping them would signal threads that do not exist.
+        std::mem::forget(std::mem::take(&mut *idle));
+    }
+    idle
 }
 
 /// Counts some threads as working for a solve, until it is dropped.

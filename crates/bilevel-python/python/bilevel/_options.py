@@ -1,6 +1,5 @@
 """The settings of one call of the solver."""
 
-import os
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -9,9 +8,6 @@ from ._affine import Floats
 
 # An x and a y. Without the y, the followers are solved at x first.
 Start = tuple[Floats, Floats | None]
-
-# The solver keeps its helper threads between calls, and a forked process inherits none of them.
-_HELPERS_IN: set[int] = set()
 
 
 @dataclass
@@ -23,6 +19,7 @@ class Options:
     tolerance: float | None = None
     starts: int | None = None
     threads: int | None = None
+    keep_searching: bool = False
     prove: bool = False
     start: Start | None = None
     resume: _native.Solution | None = None
@@ -42,7 +39,3 @@ class Options:
                 "prove=True needs a build with HiGHS: install the package again, and pass pip"
                 " `-C maturin.build-args=--features=global`"
             )
-        if _HELPERS_IN - {os.getpid()}:
-            self.threads = 1
-        elif self.threads != 1:
-            _HELPERS_IN.add(os.getpid())

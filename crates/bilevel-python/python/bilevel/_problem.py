@@ -80,6 +80,7 @@ class Problem:
         tolerance: float | None = None,
         starts: int | None = None,
         threads: int | None = None,
+        keep_searching: bool = False,
         prove: bool = False,
         warm_start: bool = False,
         verbose: bool = False,
@@ -93,8 +94,10 @@ class Problem:
             time_limit: The most seconds in the solver. By default there is no limit.
             max_evaluations: The most evaluations; by default two million.
             tolerance: That of the certificate; by default 1e-9.
-            starts: The number of starting points. By default more are taken while they are cheap.
+            starts: The number of starting points. By default, as many as the evidence earns.
             threads: The most threads; by default all cores. The result does not depend on it.
+            keep_searching: Goes on looking for better optima, until a limit or the callback ends
+                that. Each further iteration is then a whole search, with the best point so far.
             prove: Searches until the optimum is proved global. It needs `bilevel.CAN_PROVE`,
                 linear constraints and convex quadratic objectives.
             warm_start: Starts from the values of the leader's variables. If they are still those
@@ -113,6 +116,7 @@ class Problem:
             tolerance=tolerance,
             starts=starts,
             threads=threads,
+            keep_searching=bool(keep_searching),
             prove=bool(prove),
         )
         if callback is not None and not callable(callback):
@@ -222,7 +226,7 @@ class Problem:
 
     def _signed(self, report: dict[str, Any]) -> dict[str, Any]:
         """The solver minimises, so a maximiser's values change their sign."""
-        keys = report.keys() & {"objective", "bound"}
+        keys = [key for key in ("objective", "bound", "tie") if report.get(key) is not None]
         return report | {key: self._sense * report[key] for key in keys}
 
     def _solution(self, model: Model, report: dict[str, Any]) -> Solution:
@@ -236,23 +240,12 @@ class Problem:
         if has_epigraphs and math.isfinite(report["objective"]):
             exact = self._objective()
             report["objective"] = exact if math.isfinite(exact) else report["objective"]
-        if _rests_on_no_value(report["status"], report["objective"], found["upper_violation"]):
-            advice = "an atom of the leader has no finite value here; start from other values"
-            report |= {"status": "stalled", "advice": advice}
-            found["holds"] = False
         report["minima"] = [(self._sense * value, count) for value, count in report["minima"]]
         if found["worst_constraint"]:
             found["worst_constraint"] = violation(model, *found["worst_constraint"])
         if found["wrong_slope"]:
             found["wrong_slope"] = describe(model, found["wrong_slope"])
         return Solution(values=values, certificate=Certificate(**found), **report)
-
-
-def _rests_on_no_value(status: str, objective: float, violation: float) -> bool:
-    """Whether a claim is about a pole of the leader's functions, which is evidence of nothing."""
-    if status == "infeasible":
-        return math.isinf(violation)
-    return status == "converged" and not math.isfinite(objective)
 
 
 class _Run:

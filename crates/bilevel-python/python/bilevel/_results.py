@@ -140,6 +140,8 @@ class Solution(_Printable):
         status: How the solve ended.
         objective: The leader's objective. It may be too good unless `certificate.feasible`.
         bound: What no feasible point can beat. It is infinite without a proof.
+        tie: The objective at a worse response that is as good for the followers, if one was found.
+            It is infinite if that violates the leader's constraints.
         starts: The number of starting points.
         evaluations: The calls of functions and of Hessian products.
         time: The seconds in the solver, without the translation.
@@ -152,6 +154,7 @@ class Solution(_Printable):
     status: Status
     objective: float
     bound: float
+    tie: float | None
     starts: int
     evaluations: int
     time: float
@@ -166,6 +169,10 @@ class Solution(_Printable):
         if np.isfinite(self.bound):
             lines.append(("bound", f"{self.bound:.6g}"))
         lines += _listed(self.values) + self.certificate._lines()
+        if self.tie is not None:
+            harm = f"gives {self.tie + 0.0:.6g}" if np.isfinite(self.tie) else "is infeasible"
+            advice = "see worst_case, or plan for it with pessimistic"
+            lines.append(("ties", f"another optimal response {harm} for the leader; {advice}"))
         if self.minima:
             others = ", ".join(f"{objective:.6g}" for objective, _ in self.minima[1:_SHOWN])
             reached = f"{self.minima[0][1]} of {self.starts} reached this value"

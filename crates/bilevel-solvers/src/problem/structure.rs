@@ -99,7 +99,13 @@ impl Structure {
         this.piecewise = smooth && !lower.is_opaque() && lower.product_work() < COSTLY;
         this.dense = lower.dense_work();
         this.flat = lower.is_opaque() || lower.diagonal()[model.nx..].contains(&0.0);
-        if model.lower.count() == 0 {
+        // Bounds alone make a linear programme too.
+        let is_linear = smooth
+            && Degree::is_quadratic(&degrees)
+            && !lower.is_opaque()
+            && lower.diagonal()[model.nx..].iter().all(|&entry| entry == 0.0);
+        let is_bounded = |j: usize| model.y.low[j].is_finite() || model.y.high[j].is_finite();
+        if model.lower.count() == 0 && !(is_linear && (0..model.ny).all(is_bounded)) {
             let bounded = model.y.low.iter().chain(&model.y.high).any(|limit| limit.is_finite());
             let free = !bounded && model.y.diameter(model.ny).is_infinite();
             let curved = model.nx < FEW && !this.tiny && !this.flat;

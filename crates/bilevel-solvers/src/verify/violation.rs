@@ -131,6 +131,8 @@ pub(crate) fn minimise(oracle: &mut Oracle, point: &mut [f64], moving: Moving) -
         minimiser.minimise(&mut squares, &domain, point, goal, meter)?;
         if squares.largest <= MET {
             return Ok(Least::Feasible);
+        } else if !squares.largest.is_finite() {
+            return Ok(Least::Unknown);
         } else if squares.largest > CLEAR && minimiser.residual <= FLAT * squares.largest {
             return Ok(Least::Positive);
         }

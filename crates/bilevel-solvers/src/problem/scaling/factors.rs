@@ -8,6 +8,9 @@ use bilevel_core::internal::Wrt;
 
 /// The scaled distance to a second point, which gives the size of what is flat at the first.
 const NEARBY: f64 = 0.25;
+/// A size that is this many times that of the second point belongs to a pole. Length scales are
+/// short enough for any other function to change far less.
+const POLE: f64 = 1e4;
 /// A variable within this scaled distance of a bound is on it.
 const NEAR: f64 = 1e-6;
 
@@ -45,7 +48,8 @@ pub(super) fn measure(
     let domain = oracle.x.clone().join(&oracle.y);
     let moves: Vec<f64> =
         domain.low.iter().zip(&domain.high).map(|(low, high)| f64::from(low < high)).collect();
-    let nearby = inwards(point, 0, |i| (domain.low[i], domain.high[i]), |_| NEARBY);
+    let aside = |step: f64| inwards(point, 0, |i| (domain.low[i], domain.high[i]), |_| step);
+    let nearby = aside(NEARBY);
     let (mut levels, mut multipliers) = (<[Measures; 2]>::default(), Vec::new());
     // The follower only cares about its gradient in y. It comes first, since its factors give the
     // size of the multipliers that a leader may take.
@@ -56,12 +60,20 @@ pub(super) fn measure(
         let mut measure = |v: &[f64]| {
             sizes(function, (&v[..model.nx], &[&v[model.nx..], &multipliers].concat()), &lengths)
         };
-        let (there, here) = (measure(&nearby)?, measure(point)?);
-        // A gradient on a singular bound says nothing about the function's size.
+        let mut there = measure(&nearby)?;
+        if there.iter().flatten().any(|size| size.is_nan()) {
+            // The domain may end on that side.
+            let other = measure(&aside(-NEARBY))?;
+            let pairs = there.iter_mut().flatten().zip(other.into_iter().flatten());
+            pairs.filter(|pair| pair.0.is_nan()).for_each(|(size, other)| *size = other);
+        }
+        let here = measure(point)?;
+        // A gradient on a singular bound, or beside a pole, says nothing about the function's size.
         let singular = oracle.scale.margin > 0.0;
         let larger = |(&here, &there): (&f64, &f64)| {
             let grows = there > here && there.is_finite();
-            if here.is_normal() && !singular && !grows { here } else { there }
+            let is_pole = there.is_normal() && here > POLE * there;
+            if here.is_normal() && !singular && !grows && !is_pole { here } else { there }
         };
         let [entries, constraints] =
             [0, 1].map(|k| Vec::from_iter(here[k].iter().zip(&there[k]).map(larger)));

@@ -132,7 +132,11 @@ pub(crate) fn residuals(
         lower_violation: violations[1],
         lower_residual,
         complementarity: max_abs(complementarity),
-        stationarity: max_abs(stationarity),
+        stationarity: if oracle.upper.values[0].is_finite() {
+            max_abs(stationarity)
+        } else {
+            f64::NAN
+        },
         worst_constraint: worst.1,
         ..Certificate::unknown(tolerance)
     };
