@@ -252,3 +252,29 @@ fn an_exact_count_is_met_by_swaps() {
     wishes.sort_by(f64::total_cmp);
     assert_near(&found, &[40.0 - 2.0 * wishes[35..].iter().sum::<f64>(); 2], 1e-6);
 }
+
+#[test]
+fn a_budget_is_spent_as_dynamic_programming_would() {
+    let (wishes, costs) = (draws(4, 60), Vec::from_iter(draws(5, 60).into_iter().map(f64::round)));
+    let problem = plants(&wishes, |y| 3.0 * y).upper_constraints(|x, _| [dot(&costs, x) - 50.0]);
+    let mut best = [0.0_f64; 51];
+    for (wish, &cost) in wishes.iter().zip(&costs) {
+        for left in (cost as usize..=50).rev() {
+            best[left] = best[left].min(best[left - cost as usize] + 8.0 - 3.0 * wish);
+        }
+    }
+    assert_near(&[converged(Solver::new(), &problem).objective], &[best[50]], 1e-6);
+}
+
+#[test]
+fn a_limit_in_the_first_descent_shows_in_the_status_and_keeps_many_gains() {
+    let wishes = draws(6, 400);
+    let problem = plants(&wishes, |y| 10.0 * y).upper_constraints(|x, _| [sum(x) - 100.0]);
+    let solution = Solver::new().max_evaluations(600).solve(&problem).unwrap();
+    assert!(
+        solution.status == Status::EvaluationLimit && solution.x.iter().sum::<f64>() >= 32.0,
+        "{solution}"
+    );
+    let value: f64 = solution.x.iter().zip(&wishes).map(|(x, wish)| x * (8.0 - 10.0 * wish)).sum();
+    assert_near(&[solution.objective], &[value], 1e-5);
+}

@@ -229,6 +229,22 @@ def two_wells():
     return x, bilevel.Problem(cp.Minimize(3 - x / 6 - y), lower)
 
 
+def test_keeping_on_leaves_a_local_minimum():
+    x, problem = two_wells()
+    x.value = -3
+    options = {"warm_start": True, "starts": 1, "max_evaluations": 3000}
+    assert converged(problem, **options).objective == approx(1.5)
+    assert converged(problem, keep_searching=True, **options).objective == approx(0.5)
+
+
+def test_a_tie_is_reported_with_the_users_sign():
+    x, y = cp.Variable(bounds=[0, 9]), cp.Variable(bounds=[1, 2])
+    lower = bilevel.Lower(cp.Minimize((x - 8) * y), variables=[y])
+    solution = converged(bilevel.Problem(cp.Maximize(x * y), lower))
+    assert (solution.objective, solution.tie) == (approx(16), approx(8))
+    assert "worst_case" in str(solution) and converged(Shop().problem).tie is None
+
+
 @pytest.mark.skipif(not bilevel.CAN_PROVE, reason="needs the feature `global`")
 def test_a_proof_leaves_a_local_minimum():
     x, problem = two_wells()

@@ -96,5 +96,6 @@ class Convexity:
             need = "affine" if curvature == "affine" else "convex"
             raise ModelError(
                 f"the follower's `{quote(source)}` is not {need} in its variables by CVXPY's rules."
-                " If a weight needs a sign, bound it. If you know better, pass assume_convex=True"
+                " Check its signs and its sense, and bound any weight that needs a sign. If you"
+                " know that it is, pass assume_convex=True"
             )

@@ -117,7 +117,7 @@ class Certificate(_Printable):
         follower += f", gap {self.lower_gap:.1e}" + ", negative curvature" * self.negative_curvature
         descents = {
             "found": "a nearby point is better",
-            "out_of_work": "none found, but the search was cut short",
+            "out_of_work": "none found, though its share of the work did not cover all",
         }
         lines = [
             ("leader", f"{leader}, complementarity {self.complementarity:.1e}"),

@@ -9,12 +9,13 @@ use bilevel_core::Error;
 /// stake for that. A tenth of this stake earns a hundredth, which nobody notices.
 const PATIENT: u64 = 64 * ALLOWANCE;
 const STAKE: f64 = 0.1;
-/// What an entry on a plateau is expected to gain, as a share of what each of the others has. The
-/// descent has left out those that promised least.
+/// What a descent is expected to leave, as a share of what it has gained. That is much beside the
+/// misfit of a model, and little beside a revenue.
 const LEFT_OUT: f64 = 0.01;
 /// Values agree if they differ by this share of the decrease from the start.
 const AGREEMENT: f64 = 1e-6;
-/// The starts that must agree on a value, and on a plateau, whose wide basin catches many.
+/// The starts that must agree on a value, against the evidence of another minimum, and against that
+/// of the descent itself. Half of the latter are taken around the best point, and may just return.
 const WITNESSES: [usize; 2] = [2, 6];
 
 /// What is known beside the runs' values.
@@ -42,7 +43,7 @@ impl Search<'_> {
     }
 
     /// A best value that few starts have reached is likely to be beaten: by about as much as it beats
-    /// the next one, or by what the entries on a plateau would gain.
+    /// the next one, or by what its descent has left.
     pub(super) fn earned(&self) -> u64 {
         let Some(best) = self.certified.as_ref().filter(|_| self.is_final) else { return 0 };
         let (minima, lowest) = (self.minima(best.run), best.verdict.objective);
@@ -51,6 +52,10 @@ impl Search<'_> {
             .first
             .or(self.runs[0].first)
             .map_or(0.0, |first| (first - lowest).max(0.0));
+        if lowest.abs() < AGREEMENT * decrease {
+            // A fit is exact.
+            return 0;
+        }
         let agreeing = minima
             .partition_point(|minimum| minimum.objective - lowest <= AGREEMENT * decrease)
             .max(1);
@@ -61,7 +66,7 @@ impl Search<'_> {
         let is_idle = inert > 0.5 && decrease <= self.resolution(lowest);
         let gains = [
             minima.get(agreeing).map_or(0.0, |next| next.objective - lowest),
-            if is_idle { f64::MAX } else { LEFT_OUT * inert * decrease },
+            if is_idle { f64::MAX } else { LEFT_OUT * decrease },
         ];
         let open = gains.into_iter().zip(WITNESSES).filter(|entry| witnesses < entry.1);
         let gain = open.fold(0.0, |most, (gain, _)| gain.max(most));

@@ -1,6 +1,7 @@
 //! A feasible point for a search that is cut short: first at the start, and last at the best x.
 
 use super::Search;
+use crate::Status;
 use crate::lower::Lower;
 use crate::numerics::settle;
 use crate::problem::{Candidate, Iterate};
@@ -27,6 +28,18 @@ impl Search<'_> {
         Ok(())
     }
 
+    /// Lets that point compete, and refute a `verdict` of infeasibility. A fault of the follower at
+    /// another x is reported with that x instead.
+    pub(super) fn offer_fallback(&mut self, verdict: &mut Option<Status>) {
+        let is_open = self.certified.is_none() && self.halted.is_none();
+        let is_faulty = *verdict == Some(Status::FollowerUnbounded)
+            || self.runs.iter().any(|run| run.status == Status::FollowerNotConvex);
+        if let Some(fallback) = self.fallback.take().filter(|_| !(is_open && is_faulty)) {
+            *verdict = None;
+            self.offer(fallback);
+        }
+    }
+
     /// Solves the lower level at the end of the last run that a limit or the user has cut short.
     /// After a stop, that may cost as much as the search has so far.
     pub(super) fn complete_last_run(&mut self) -> Result<(), Error> {
@@ -49,7 +62,7 @@ impl Search<'_> {
             Some(warm) => warm.respond(&from.v[..context.model.nx]),
             None => self.meter.spend(self.meter.share(1).capped(evaluations), |meter| {
                 let oracle = &mut context.oracle(context.scale, meter);
-                Lower::new(context, oracle).respond(oracle, from, context.tolerance)
+                Lower::new(context, oracle).respond(oracle, from, context.tolerance).map(Result::ok)
             }),
         };
         Ok(settle(found)?.ok().flatten())

@@ -95,10 +95,7 @@ fn solve(job: Job, context: Context, first: Start) -> Result<Solution, Error> {
         search.take_starts(first, count)?;
     }
     let mut verdict = search.restore_feasibility()?;
-    if let Some(fallback) = search.fallback.take() {
-        verdict.take_if(|status| *status == Status::Infeasible);
-        search.offer(fallback);
-    }
+    search.offer_fallback(&mut verdict);
     search.examine_best()?;
     search.revisit_incumbent()?;
     // Starts that nobody asked for may be cut short without spoiling a certified solution.

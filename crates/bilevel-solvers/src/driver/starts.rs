@@ -146,7 +146,7 @@ impl Search<'_> {
             }
         }
         loop {
-            if !policy.single && self.halted.is_none() {
+            if !policy.single && self.grid.is_empty() && self.halted.is_none() {
                 self.look_for_plateau()?;
             }
             let size @ 1.. = self.wanted(count).min(BATCH) else { return Ok(()) };
@@ -238,14 +238,14 @@ impl Search<'_> {
             .evidence
             .plateau
             .as_ref()
-            .filter(|plateau| !plateau.1.is_empty() && work > CHEAP_WORK);
+            .filter(|_| work > CHEAP_WORK && self.earned() > ALLOWANCE);
         let plateau =
             plateau.map(|(run, inert)| (self.runs[*run].end.iterate.point(model), &inert[..]));
         let start = |index: usize| match grid.iter().nth_back(index - 1) {
             Some(iterate) => Start::with(iterate.clone(), Penalty::MEDIUM),
             None => match plateau {
                 Some((end, inert)) if index % 2 == 1 => {
-                    Start::off_plateau(model, scale, seed + index, (end, inert))
+                    Start::around(model, scale, seed + index, (end, inert))
                 }
                 _ => Start::sample(model, scale, seed + index, work <= CHEAP_WORK),
             },

@@ -6,6 +6,7 @@ pub(crate) mod interior;
 pub(crate) mod lagrangian;
 pub(crate) mod model;
 pub(crate) mod reduced;
+mod simplex;
 mod splitting;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,8 @@ use crate::problem::{Candidate, Context, DIVERGENCE, Fit, Iterate, Oracle, Scale
 use bilevel_core::internal::Wrt;
 
 /// Among those that fit equally well, the earlier one goes first.
-const SOLVERS: &[Kind] = &[splitting::KIND, reduced::KIND, interior::KIND, lagrangian::KIND];
+const SOLVERS: &[Kind] =
+    &[simplex::KIND, splitting::KIND, reduced::KIND, interior::KIND, lagrangian::KIND];
 
 pub(crate) struct Kind {
     /// For the progress table.
@@ -33,6 +35,8 @@ pub(crate) enum Guess {
     /// Near the solution, so that a warm start pays.
     Near,
     Far,
+    /// At the solution for an x that differs in a few entries, in one of very many such solves.
+    Sweep,
 }
 
 #[derive(Clone, Copy)]
@@ -137,7 +141,11 @@ pub(crate) struct Lower<'a> {
 
 impl<'a> Lower<'a> {
     pub fn new(context: Context<'a>, oracle: &Oracle) -> Self {
-        let kind = solvers(&context, Guess::Near)[0];
+        Self::for_guess(context, oracle, Guess::Near)
+    }
+
+    pub fn for_guess(context: Context<'a>, oracle: &Oracle, guess: Guess) -> Self {
+        let kind = solvers(&context, guess)[0];
         Self { name: kind.name, solver: (kind.build)(context, oracle), spare: None }
     }
 
@@ -193,21 +201,22 @@ impl<'a> Lower<'a> {
     }
 
     /// The solution at the x of `from` for this `tolerance`, with the leader's objective and
-    /// violation there, unless the solve fails. Both points are in the user's units.
+    /// violation there, or else why there is none. Both points are in the user's units.
     pub fn respond(
         &mut self,
         oracle: &mut Oracle,
         from: &Iterate,
         tolerance: f64,
-    ) -> Outcome<Option<Candidate>> {
+    ) -> Outcome<Result<Candidate, LowerStatus>> {
         let (model, mut at) = (oracle.model, oracle.scale.scaled(from));
-        if self.update(oracle, &mut at, 0.1 * tolerance)? != LowerStatus::Solved {
-            return Ok(None);
+        let status = self.update(oracle, &mut at, 0.1 * tolerance)?;
+        if status != LowerStatus::Solved {
+            return Ok(Err(status));
         }
         let (x, w) = at.v.split_at(model.nx);
         let violation = violation(model.upper, oracle.record_upper(x, w, Wrt::Neither)?);
         let (objective, infeasibility) = (oracle.objective(x), violation.max(self.residual()));
-        Ok(Some(Candidate { iterate: oracle.scale.unscaled(at), objective, infeasibility }))
+        Ok(Ok(Candidate { iterate: oracle.scale.unscaled(at), objective, infeasibility }))
     }
 
     /// Leaves `oracle.lower` differentiated by y at the last solution `w`, and returns the minimiser

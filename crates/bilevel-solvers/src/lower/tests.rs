@@ -40,3 +40,34 @@ fn every_solver_finds_the_minimum_of_a_degenerate_convex_programme() {
         }
     }
 }
+
+/// The follower wishes for 1, 2, 3 and so on, and may have `(1 + x₀) y <= 2 + x₁` of each. So x moves
+/// its matrix, its right-hand side and its curvature.
+#[test]
+fn a_sweep_follows_every_kind_of_change() {
+    let n = 70;
+    let problem = Problem::new(3, n)
+        .upper(|_, y| y[0])
+        .lower(|x, y| (0..n).map(|j| (1.0 + x[2]) * (y[j] - (1 + j % 5) as f64).powi(2)).sum())
+        .lower_constraints(|x, y| Vec::from_iter(y.iter().map(|y| (1.0 + x[0]) * y - 2.0 - x[1])))
+        .y_bounds(0.0, 9.0);
+    let (model, meter) = (&Model::new(&problem, None).unwrap(), &Meter::unlimited());
+    let survey = Survey::of(model, meter).unwrap();
+    let context = survey.context(model, 1e-9, &UNWATCHED);
+    let oracle = &mut context.oracle(&survey.scale, meter);
+    let mut lower = Lower::for_guess(context, oracle, Guess::Sweep);
+    assert_eq!(lower.name, "simplex");
+    let (mut random, mut point) = (fastrand::Rng::with_seed(0), Iterate::new(model, &model.start));
+    for _ in 0..40 {
+        point.v[random.usize(..3)] = f64::from(random.u8(..4));
+        point = lower.respond(oracle, &point, 1e-9).unwrap().unwrap().iterate;
+        let (x, most) = (&point.v[..3], (2.0 + point.v[1]) / (1.0 + point.v[0]));
+        for (j, wish) in (0..n).map(|j| (j, (1 + j % 5) as f64)) {
+            let multiplier = 2.0 * (1.0 + x[2]) * (wish - most).max(0.0) / (1.0 + x[0]);
+            assert!((point.v[3 + j] - wish.min(most)).abs() < 1e-8, "{x:?}");
+            assert!((point.v[3 + n + j] - multiplier).abs() < 1e-7, "{x:?}");
+        }
+    }
+    point.v[1] = -3.0;
+    assert_eq!(lower.respond(oracle, &point, 1e-9).unwrap().err(), Some(LowerStatus::Infeasible));
+}

@@ -5,12 +5,11 @@
 //! tie, most of its gain is safe.
 
 use super::{Checked, Pessimist, Settings, Worst};
-use crate::Solution;
-use crate::driver::ALLOWANCE;
-use crate::driver::WITHOUT_SUCCESS;
 use crate::driver::job::Job;
+use crate::driver::{ALLOWANCE, WITHOUT_SUCCESS};
 use crate::problem::{Penalty, Start};
 use crate::tree::Strategy;
+use crate::{Solution, Status};
 use bilevel_core::Error;
 use bilevel_core::internal::Model;
 use bilevel_prox::Prox;
@@ -18,6 +17,8 @@ use bilevel_prox::Prox;
 /// The shares of the way from the optimist's x back to the start that are tried. The best one is
 /// about the root of the slack's share of the follower's objective.
 const RETREATS: [f64; 7] = [0.0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32];
+/// The optimist's minima that are tried. One that relies less on ties may be the safer.
+const MINIMA: usize = 8;
 
 impl Pessimist<'_> {
     /// The solution for a follower who cooperates.
@@ -52,35 +53,45 @@ impl Pessimist<'_> {
         let mut best = match &near {
             None => from_given()?,
             Some(near) => {
-                let once = Job { starts: Some(1), ..job };
-                let found =
-                    self.descend((once, Strategy::Local, Some(Penalty::MEDIUM)), slack, near)?;
+                let once = (Job { starts: Some(1), ..job }, Strategy::Local, Some(Penalty::MEDIUM));
+                let found = self.descend(once, slack, near)?;
                 let is_costly =
                     job.meter.work() > WITHOUT_SUCCESS * ALLOWANCE && job.starts.is_none();
-                if found.solution.status.is_cut_short() || (is_costly && self.is_verified(&found)) {
-                    found
-                } else {
-                    let mut other = from_given()?;
-                    let starts = other.solution.starts + found.solution.starts;
-                    other.solution.history.splice(..0, found.solution.history.iter().copied());
-                    let is_equal = self.is_verified(&found) && !self.beats(&other, &found);
-                    let mut best = if self.beats(&found, &other) || is_equal {
-                        found.after(other)
-                    } else {
-                        other
-                    };
-                    best.solution.starts = job.starts.unwrap_or(starts);
-                    best
-                }
+                let is_enough =
+                    found.solution.status.is_cut_short() || (is_costly && self.is_verified(&found));
+                if is_enough { found } else { self.better(found, from_given()?) }
             }
         };
+        if best.solution.status == Status::Unbounded {
+            return Ok(best);
+        }
         for point in [Some(given), near].into_iter().flatten() {
             let is_lower = !self.is_small(0, best.worst.values[0] - point.values[0]);
             if (is_lower || !self.is_admissible(&best.worst)?) && self.is_admissible(&point)? {
                 best.worst = point;
+                if !best.solution.status.is_cut_short() {
+                    best.solution.status = Status::Stalled;
+                }
             }
         }
         Ok(best)
+    }
+
+    /// The better of two descents, with the starts and the history of both. A stop holds for either.
+    fn better(&self, first: Checked, mut second: Checked) -> Checked {
+        let Solution { starts, history, status, .. } = &mut second.solution;
+        *starts = self.job.starts.unwrap_or(*starts + first.solution.starts);
+        history.splice(..0, first.solution.history.iter().copied());
+        let status = *status;
+        let holds = self.is_verified(&first) && !self.beats(&second, &first);
+        if status == Status::Unbounded || !(holds || self.beats(&first, &second)) {
+            return second;
+        }
+        let mut best = first.after(second);
+        if status == Status::Stopped {
+            best.solution.status = status;
+        }
+        best
     }
 
     /// Whether the worst case is known, and all of the leader's constraints hold.
@@ -88,7 +99,7 @@ impl Pessimist<'_> {
         Ok(self.is_feasible(worst) && self.allows(&worst.x, &worst.optimal)?)
     }
 
-    /// The best worst case on the way from the optimist's solution to the `given` start.
+    /// The best worst case on the way from the optimist's minima to the `given` start.
     fn near_optimist(
         &self,
         slack: f64,
@@ -97,15 +108,20 @@ impl Pessimist<'_> {
     ) -> Result<Option<Worst>, Error> {
         let (model, hope) = (self.model, self.optimist(self.job.unobserved(), first)?);
         let mut best = None::<Worst>;
-        let goes_on = |_: &f64| hope.certificate.is_feasible() && self.job.meter.check().is_ok();
-        for share in RETREATS.into_iter().take_while(goes_on) {
+        let minima = hope.minima.iter().take(MINIMA);
+        for (minimum, share) in minima.flat_map(|minimum| RETREATS.map(|share| (minimum, share))) {
+            // No x does better against the worst solution than against the best.
+            let is_beaten = best.as_ref().is_some_and(|best| best.values[0] <= minimum.objective);
+            if is_beaten || self.job.meter.check().is_err() {
+                break;
+            }
             let mut x = Vec::from_iter(
-                hope.x.iter().zip(&given.x).map(|(x, given)| x + share * (given - x)),
+                minimum.x.iter().zip(&given.x).map(|(x, given)| x + share * (given - x)),
             );
-            model.integers.iter().for_each(|&i| x[i] = hope.x[i]);
+            model.integers.iter().for_each(|&i| x[i] = minimum.x[i]);
             model.x.prox(0.0, &mut x);
-            if self.allows(&x, &hope.y)? {
-                let there = self.worst(slack, (&x, &hope.y))?;
+            if self.allows(&x, &minimum.y)? {
+                let there = self.worst(slack, (&x, &minimum.y))?;
                 let is_lower = best.as_ref().is_none_or(|best| there.values[0] < best.values[0]);
                 if is_lower && self.is_feasible(&there) {
                     best = Some(there);

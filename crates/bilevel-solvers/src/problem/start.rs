@@ -52,15 +52,20 @@ impl Start {
         Self { iterate, penalty: Some(penalty) }
     }
 
-    /// At a `minimum` whose `inert` entries are those of seeded point number `index`.
-    pub fn off_plateau(
+    /// At seeded point number `index` around a `minimum`. Every other one draws only its `inert`
+    /// entries anew, if it has any.
+    pub fn around(
         model: &Model,
         scale: &Scale,
         index: usize,
         (minimum, inert): (&[f64], &[usize]),
     ) -> Self {
-        let (mut point, seeded) = (minimum.to_vec(), sample_point(model, scale, index));
-        inert.iter().for_each(|&i| point[i] = seeded[i]);
+        let mut point = sample_around(model, scale, index, minimum);
+        if !inert.is_empty() && index % 4 == 1 {
+            let seeded = sample_point(model, scale, index);
+            point.copy_from_slice(minimum);
+            inert.iter().for_each(|&i| point[i] = seeded[i]);
+        }
         Self::with(Iterate::new(model, &point), Penalty::MEDIUM)
     }
 

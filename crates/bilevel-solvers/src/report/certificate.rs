@@ -144,9 +144,10 @@ impl fmt::Display for Certificate {
         }
         match self.descent {
             Descent::Found => write!(f, "\ndescent        a nearby point has a lower objective")?,
-            Descent::OutOfWork => {
-                write!(f, "\ndescent        none found, but the search was cut short")?
-            }
+            Descent::OutOfWork => write!(
+                f,
+                "\ndescent        none found, though its share of the work did not cover all"
+            )?,
             Descent::NotSought | Descent::NoneFound => {}
         }
         if let Some(part) = self.wrong_slope {

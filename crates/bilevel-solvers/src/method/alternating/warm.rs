@@ -108,14 +108,36 @@ impl WarmSolver for Vertices<'_> {
         if method.prepare(model)?.is_some() {
             return Ok(None);
         }
-        let status = Status::from(method.close_gap(NODE.0, NODE.1, &mut |_, _| Ok(()))?);
-        let infeasibility = if status == Status::Stalled { f64::INFINITY } else { 0.0 };
-        let (iterate, objective) = (method.iterate(model), method.objective());
-        Ok(Some((Candidate { iterate, objective, infeasibility }, status)))
+        let is_free = |i: &usize| model.x.low[*i] < model.x.high[*i];
+        let mut end = method.descend_from(NODE, model)?;
+        // Other integers may call for quite different prices, which a descent from the last ones misses.
+        if !model.integers.iter().any(is_free)
+            && (0..model.nx).any(|i| is_free(&i))
+            && end.1 == Status::Converged
+        {
+            method.step(PRIMAL, Aim::Upper)?;
+            let fresh = method.descend_from((SMALL_RHO, GROWTH), model)?;
+            if fresh.1 != Status::Stalled && fresh.0.objective < end.0.objective {
+                end = fresh;
+            }
+        }
+        Ok(Some(end))
     }
 }
 
 impl Alternation<'_> {
+    /// Closes the gap from this ρ by this growth, and returns where that ends.
+    fn descend_from(
+        &mut self,
+        (rho, growth): (f64, f64),
+        model: &Model,
+    ) -> Outcome<(Candidate, Status)> {
+        let status = Status::from(self.close_gap(rho, growth, &mut |_, _| Ok(()))?);
+        let infeasibility = if status == Status::Stalled { f64::INFINITY } else { 0.0 };
+        let (iterate, objective) = (self.iterate(model), self.objective());
+        Ok((Candidate { iterate, objective, infeasibility }, status))
+    }
+
     /// Where F holds a price times a quantity, lets the pairs of that quantity close last. By strong
     /// duality, such a payment plus the products of all the other pairs is linear in a market.
     fn spare_paid_quantities(&mut self) {

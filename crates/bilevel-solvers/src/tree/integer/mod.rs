@@ -10,6 +10,7 @@ mod neighbours;
 mod parts;
 mod relaxation;
 mod rows;
+mod screen;
 mod walk;
 
 use super::Log;
@@ -49,6 +50,8 @@ struct Tree<'a> {
     best: Option<Candidate>,
     /// Whether it has survived every move of one integer by 1.
     is_minimum: bool,
+    /// Whether the first descent is still under way.
+    is_greedy: bool,
     /// The solution with x taken as continuous.
     relaxed: Option<Solution>,
     /// The work at the last improvement, and how much may follow.
@@ -72,6 +75,7 @@ pub(super) fn solve(job: Job, model: &Model, first: Start) -> Result<Solution, E
         neighbours: None,
         best: None,
         is_minimum: false,
+        is_greedy: true,
         relaxed: None,
         gained: 0,
         patience: 0,
@@ -79,8 +83,16 @@ pub(super) fn solve(job: Job, model: &Model, first: Start) -> Result<Solution, E
         log: Log { earlier: job.meter.evaluations().total(), ..Log::new(inner, Vec::new()) },
     };
     let ending = settle(tree.search(first))?;
-    let Tree { best, log: Log { history, .. }, unresolved, frontier, relaxed, is_minimum, .. } =
-        tree;
+    let Tree {
+        best,
+        log: Log { history, .. },
+        unresolved,
+        frontier,
+        relaxed,
+        is_minimum,
+        is_greedy,
+        ..
+    } = tree;
     job.meter.absorb(share.evaluations(), share.work());
     let out_of_budget = matches!(ending, Err(Status::EvaluationLimit | Status::TimeLimit));
     let status = match (ending, relaxed.as_ref().map(|relaxed| relaxed.status)) {
@@ -96,10 +108,15 @@ pub(super) fn solve(job: Job, model: &Model, first: Start) -> Result<Solution, E
         (None, None) => start,
     };
     let mut solution = conclude(job, (&survey, model), iterate, status)?;
+    if let (Err(limit), true, Status::Converged) = (ending, is_greedy, solution.status) {
+        solution.status = limit;
+    }
     if !is_minimum && solution.certificate.descent == Descent::NoneFound {
         solution.certificate.descent = Descent::OutOfWork;
     }
-    Ok(Solution { history, starts: relaxed.map_or(1, |relaxed| relaxed.starts), ..solution })
+    // The minima count the starts of the last search.
+    let starts = relaxed.map_or(1, |relaxed| relaxed.starts).max(solution.starts);
+    Ok(Solution { history, starts, ..solution })
 }
 
 /// The solution at `iterate` with its integers fixed. A continuous search must confirm `Converged`.
@@ -138,6 +155,7 @@ impl Tree<'_> {
         if self.root.iter().all(|(low, high)| high - low <= WIDE) {
             self.search_neighbours(Depth::Swaps, true)?;
         }
+        self.is_greedy = false;
         // A relaxation could then only add other starts for the continuous variables.
         let is_exact = self.relaxation.is_pure() && self.relaxation.screens_exactly();
         let is_done =
@@ -159,7 +177,12 @@ impl Tree<'_> {
         let relaxed = job.unobserved().on(job.meter.most(), |job| job.search(model, first))?;
         let each = (job.meter.evaluations().total() - before.1) / relaxed.starts as u64;
         self.relaxation.max_evaluations = EVALUATIONS.0 + EVALUATIONS.1 * each;
-        self.patience = PATIENCE * (job.meter.work() - before.0).max(ALLOWANCE);
+        let cost = job.meter.work() - before.0;
+        self.patience = PATIENCE * cost.max(ALLOWANCE);
+        if self.best.is_some() && !self.relaxation.is_warm() {
+            // A node is a whole descent, and costs as much as hundreds of moves.
+            self.patience = self.patience.min((PATIENCE * ALLOWANCE).max(2 * cost));
+        }
         let (iterate, objective) = (Iterate::of(model, &relaxed)?, relaxed.objective);
         let (status, minima) = (relaxed.status, relaxed.minima.len());
         (self.relaxed, self.gained) = (Some(relaxed), job.meter.work());

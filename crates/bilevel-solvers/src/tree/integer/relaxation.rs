@@ -1,12 +1,12 @@
 //! One descent with the integer entries of x taken as continuous, within a node's bounds.
 
+use super::screen::Screen;
 use crate::Status;
 use crate::driver::run::Runner;
-use crate::lower::Lower;
 use crate::method::WarmSolver;
 use crate::numerics::{Meter, Outcome};
 use crate::problem::{
-    Candidate, Context, Iterate, Monitor, Moving, NEARLY_FEASIBLE, Oracle, Penalty, Start,
+    Candidate, Context, Iterate, Monitor, Moving, NEARLY_FEASIBLE, Penalty, Start,
 };
 use crate::verify::descent::LocalSearch as _;
 use crate::verify::violation::{self, Least};
@@ -27,13 +27,13 @@ pub(super) struct Relaxation<'a> {
     pub max_evaluations: u64,
     /// Whether any solution of the follower will do where x is fixed, and the solver for those.
     pub screens: bool,
-    lower: Option<(Oracle<'a>, Lower<'a>)>,
+    screen: Option<Screen<'a>>,
 }
 
 impl<'a> Relaxation<'a> {
     pub fn new(context: Context<'a>, meter: &'a Meter, max_evaluations: u64) -> Self {
         let warm = Runner::new(context).warm_solver(meter);
-        Self { context, meter, warm, max_evaluations, screens: false, lower: None }
+        Self { context, meter, warm, max_evaluations, screens: false, screen: None }
     }
 
     /// Whether descents keep their factors, and so cost little.
@@ -65,7 +65,9 @@ impl<'a> Relaxation<'a> {
         let ended = match &mut self.warm {
             Some(warm) => warm.resolve(model)?,
             None if self.screens && model.x.low == model.x.high => {
-                self.respond(&model.x.low, from)?
+                let screen =
+                    self.screen.get_or_insert_with(|| Screen::new(self.context, self.meter));
+                screen.respond(&model.x.low, from)?.map(|end| (end, Status::Converged))
             }
             None => self.descend(model, from)?,
         };
@@ -85,18 +87,6 @@ impl<'a> Relaxation<'a> {
             warm.move_to(model, &point[..model.nx])?;
         }
         Ok(Iterate::new(model, point))
-    }
-
-    /// The lower level's solution at `x`, unless none is found.
-    fn respond(&mut self, x: &[f64], from: &Iterate) -> Outcome<Option<(Candidate, Status)>> {
-        let (context, mut start) = (self.context, from.clone());
-        let (oracle, lower) = self.lower.get_or_insert_with(|| {
-            let oracle = context.oracle(context.scale, self.meter);
-            let lower = Lower::new(context, &oracle);
-            (oracle, lower)
-        });
-        start.v[..x.len()].copy_from_slice(x);
-        Ok(lower.respond(oracle, &start, context.tolerance)?.map(|end| (end, Status::Converged)))
     }
 
     fn descend(&self, model: &Model, from: &Iterate) -> Outcome<Option<(Candidate, Status)>> {

@@ -23,6 +23,14 @@ impl Rows {
         self.columns[k].iter().for_each(|&(i, coefficient)| self.sums[i] += step * coefficient);
     }
 
+    /// The share of the constraints' room that a step would use up, if it uses any.
+    pub fn usage(&self, (k, step): Step) -> f64 {
+        let share = |&(i, coefficient): &(usize, f64)| {
+            step * coefficient / (self.limits[i].1 - self.sums[i])
+        };
+        self.columns[k].iter().map(share).filter(|share| *share > 0.0).sum()
+    }
+
     pub fn hold(&self) -> bool {
         self.sums.iter().zip(&self.limits).all(|(sum, &(low, high))| (low..=high).contains(sum))
     }

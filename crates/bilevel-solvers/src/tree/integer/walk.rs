@@ -21,6 +21,10 @@ const AGREEMENT: usize = 8;
 const LEVEL_SHARE: f64 = 0.1;
 /// It also ends after this many kicks in a row that have led to known points only.
 const STALE: usize = 200;
+/// From this many flips that gain, they are tried together whenever their number has doubled.
+const LEAP: usize = 8;
+/// A flip that uses less than this share of a budget counts as using that.
+const FREE: f64 = 1e-6;
 /// The work of listing one move, or of looking up its value.
 const MOVE_WORK: usize = 200;
 
@@ -40,9 +44,17 @@ struct Move {
     steps: [Step; 2],
     /// The change of the value: predicted while the move waits, and then measured.
     change: f64,
+    /// The factor on that by which moves are ranked. It favours flips that use less of a budget.
+    weight: f64,
 }
 
-const STAY: Move = Move { steps: [(0, 0.0); 2], change: 0.0 };
+impl Move {
+    fn rank(&self) -> f64 {
+        self.weight * self.change
+    }
+}
+
+const STAY: Move = Move { steps: [(0, 0.0); 2], change: 0.0, weight: 1.0 };
 
 pub(super) struct Walk {
     bounds: Vec<(f64, f64)>,
@@ -67,6 +79,10 @@ pub(super) struct Walk {
     /// The move that awaits its value, and the best that has lowered it.
     trial: Move,
     leader: Option<Move>,
+    /// The flips that have lowered the descent's value, and the point with all of them that fit, if
+    /// that awaits its value. It serves a search that is cut short before it has tried the rest.
+    gains: Vec<Move>,
+    leap: Option<Vec<f64>>,
     /// The points of a small box that are still to be visited.
     unvisited: Option<usize>,
     /// The last descents that returned to the best point, and the last kicks that met nothing new.
@@ -110,6 +126,8 @@ impl Walk {
             swaps: false,
             trial: STAY,
             leader: None,
+            gains: Vec::new(),
+            leap: None,
             unvisited: (count <= SMALL).then_some(count as usize),
             agreeing: 0,
             stale: 0,
@@ -137,25 +155,31 @@ impl Walk {
 
     /// Picks the next [point](Self::point) whose value is wanted, unless the search has ended.
     pub fn propose(&mut self) -> bool {
-        while self.value.is_none() || self.advance() {
+        while self.leap.is_none() && (self.value.is_none() || self.advance()) {
             self.work += MOVE_WORK;
             let Some(&value) = self.known.get(&self.trial_hash()) else { return true };
             self.learn(value);
         }
-        false
+        self.leap.is_some()
     }
 
     pub fn point(&self) -> impl Iterator<Item = f64> {
         let moved =
             |k: usize| self.trial.steps.iter().filter(move |step| step.0 == k).map(|step| step.1);
-        self.here
-            .iter()
-            .enumerate()
-            .map(move |(k, &value)| moved(k).fold(value, |sum, step| sum + step))
+        let leap = self.leap.as_ref();
+        self.here.iter().enumerate().map(move |(k, &value)| {
+            leap.map_or_else(|| moved(k).fold(value, |sum, step| sum + step), |leap| leap[k])
+        })
     }
 
     /// Takes the value of that point, which is infinite if it is not feasible.
     pub fn tell(&mut self, value: f64) {
+        if let Some(leap) = self.leap.take() {
+            if value < self.best.1 - self.resolution {
+                self.best = (leap, value);
+            }
+            return;
+        }
         self.known.insert(self.trial_hash(), value);
         self.stale = 0;
         self.level +=
@@ -185,16 +209,35 @@ impl Walk {
         if (own + rest).is_finite() {
             *self.estimate(first) = change - rest;
         }
-        if change < self.leader.map_or(-self.resolution, |leader| leader.change) {
-            self.leader = Some(Move { change, ..self.trial });
+        let measured = Move { change, ..self.trial };
+        if change < -self.resolution {
+            if self.leader.is_none_or(|leader| measured.rank() < leader.rank()) {
+                self.leader = Some(measured);
+            }
+            self.gains.extend((!self.swaps && self.depth < Depth::Kicks).then_some(measured));
+            if self.gains.len() >= LEAP && self.gains.len().is_power_of_two() {
+                self.prepare_leap();
+            }
         }
+    }
+
+    fn prepare_leap(&mut self) {
+        let (mut point, mut rows) = (self.here.clone(), self.rows.clone());
+        self.gains.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
+        for &Move { steps: steps @ [(k, step), _], .. } in &self.gains {
+            if point[k] == self.here[k] && rows.allow(steps) {
+                point[k] += step;
+                rows.shift((k, step));
+            }
+        }
+        self.leap = Some(point);
     }
 
     /// Goes on to the next trial, and says whether there is one.
     fn advance(&mut self) -> bool {
         loop {
-            let bar = self.leader.map_or(f64::INFINITY, |leader| leader.change);
-            if let Some(next) = self.queue.pop_if(|next| next.change < bar || self.leader.is_none())
+            let bar = self.leader.map_or(f64::INFINITY, |leader| leader.rank());
+            if let Some(next) = self.queue.pop_if(|next| next.rank() < bar || self.leader.is_none())
             {
                 self.trial = next;
                 return true;
@@ -215,6 +258,7 @@ impl Walk {
     fn jump(&mut self, point: Vec<f64>) {
         self.hash = point.iter().enumerate().fold(0, |all, (k, &value)| all ^ hash(k, value));
         self.rows.move_to(&point);
+        self.gains.clear();
         (self.here, self.value, self.trial, self.leader) = (point, None, STAY, None);
     }
 
@@ -235,13 +279,19 @@ impl Walk {
         self.work += MOVE_WORK * moves.len();
         moves.retain(|candidate| self.rows.allow(candidate.steps));
         moves.reverse();
-        moves.sort_by(|a, b| b.change.total_cmp(&a.change));
+        moves.sort_by(|a, b| b.rank().total_cmp(&a.rank()));
         (self.queue, self.swaps) = (moves, swaps);
     }
 
     fn list_flips(&mut self) {
-        let flip = |(step, change): (Step, f64)| Move { steps: [step, (step.0, 0.0)], change };
-        let flips = [self.steps(1.0), self.steps(-1.0)].concat().into_iter().map(flip).collect();
+        let steps = [self.steps(1.0), self.steps(-1.0)].concat();
+        let weight = |step: Step| self.rows.usage(step).clamp(FREE, 1.0).recip();
+        let flip = |(step, change): (Step, f64)| Move {
+            steps: [step, (step.0, 0.0)],
+            change,
+            weight: weight(step),
+        };
+        let flips = steps.into_iter().map(flip).collect();
         self.list(flips, false);
     }
 
@@ -256,6 +306,7 @@ impl Walk {
             swaps.extend(others.map(|&(up, gain)| Move {
                 steps: [up, down],
                 change: finite(gain) + finite(loss),
+                weight: 1.0,
             }));
         }
         self.list(swaps, true);
