@@ -6,7 +6,7 @@ use crate::verify::plateau;
 use bilevel_core::Error;
 
 /// The most that the evidence earns, about a second, and the share of the objective that must be at
-/// stake for that. A tenth of this stake earns a hundredth, which nobody notices.
+/// stake for that. A tenth of this stake earns a hundredth, which is less than any problem gets.
 const PATIENT: u64 = 64 * ALLOWANCE;
 const STAKE: f64 = 0.1;
 /// What a descent is expected to leave, as a share of what it has gained. That is much beside the

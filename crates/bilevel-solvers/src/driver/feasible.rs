@@ -9,8 +9,9 @@ use bilevel_core::Error;
 
 /// The evaluations of such a solve: enough for a typical one, and few where there is no solution.
 const EVALUATIONS: u64 = 2000;
-/// The last solve may cost this many times as much as the first.
-const RESERVE: u32 = 2;
+/// The last solve may cost this many times as much as the first. As that is often far easier, it also
+/// gets one part in this many of the time.
+const RESERVE: (u32, u32) = (2, 8);
 
 impl Search<'_> {
     /// Solves the lower level at the `first` x, unless the method will begin with that anyway.
@@ -23,8 +24,9 @@ impl Search<'_> {
         self.evidence.first = found.as_ref().map(|point| point.objective);
         self.fallback = found.filter(|point| self.context.is_usable(point));
         let evaluations = self.meter.evaluations().total() - before.0;
-        self.reserve =
-            (u64::from(RESERVE) * evaluations, RESERVE * (self.meter.elapsed() - before.1));
+        let time = RESERVE.0 * (self.meter.elapsed() - before.1);
+        let least = self.meter.time_left().unwrap_or_default() / RESERVE.1;
+        self.reserve = (u64::from(RESERVE.0) * evaluations, time.max(least));
         Ok(())
     }
 

@@ -59,7 +59,7 @@ impl Search<'_> {
             let idle = index - progress.0;
             let allowance = ALLOWANCE / if 2 * agreeing > index { WARM_CONSENSUS } else { 1 };
             let spent =
-                meter.work() > allowance + self.earned() + WARM_PATIENCE as u64 * progress.1;
+                meter.work() > allowance.max(self.earned()) + WARM_PATIENCE as u64 * progress.1;
             let enough = idle > STARTS_PER_MINIMUM * self.counted_minima(COUNTED_MINIMA)
                 || (idle > WARM_PATIENCE && spent)
                 || (progress.0 == 0 && progress.1 > COSTLY_START);
@@ -219,7 +219,7 @@ impl Search<'_> {
         let work = match self.certified {
             None => WITHOUT_SUCCESS * ALLOWANCE,
             Some(_) if consensus() => ALLOWANCE / CONSENSUS,
-            Some(_) => ALLOWANCE + self.earned(),
+            Some(_) => ALLOWANCE.max(self.earned()),
         };
         let spent = self.meter.work();
         let fitting = work.saturating_sub(spent) / (spent / self.starts as u64 + 1);

@@ -86,7 +86,7 @@ impl Solver {
     }
 
     /// Takes exactly this many starts: the given point, then seeded ones. By default, further
-    /// starts are taken while they are cheap. Without a point, a grid search may choose the first.
+    /// starts are taken while they are cheap, or likely to gain much. Without a point, a grid search may choose the first.
     pub fn starts(mut self, count: usize) -> Self {
         self.starts = Some(count);
         self
