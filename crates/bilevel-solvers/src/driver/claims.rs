@@ -159,6 +159,8 @@ impl Search<'_> {
             } else {
                 0
             };
+        // A run that has not converged needs more steps, and no smaller tolerance.
+        let has_converged = self.runs[index].status == Status::Converged;
         for refinement in 0.. {
             let Run { end, status, start, .. } = &mut self.runs[index];
             let (verdict, number) = (verify::certify(context, &end.iterate, self.meter)?, *start);
@@ -188,7 +190,7 @@ impl Search<'_> {
                     continue;
                 }
             }
-            if refinement > 0 || scale.units == context.scale.units {
+            if refinement > 0 || (has_converged && scale.units == context.scale.units) {
                 // A method has one scale for all entries, and the certificate has one for each.
                 factor = (0.3 * factor / certificate.excess().max(1.0)).max(TIGHTEST);
             }

@@ -178,7 +178,8 @@ impl<'m, 'a, 't> Stages<'m, 'a, 't> {
                 } else {
                     Finish::Stalled
                 });
-            } else if rho >= last.rho {
+            } else if may_be_last || rho >= last.rho {
+                // A failed try counts, though it may just have raised `last.rho`.
                 tries += if ending == Ending::Converged { 1 } else { 3 };
             } else if tries == 0 && rho >= ASYMPTOTIC {
                 // Rounding only adds to the distance of y from z, so the least estimate holds.

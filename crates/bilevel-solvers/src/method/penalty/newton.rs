@@ -56,7 +56,8 @@ impl Newton {
                 return Ok(Some(Ending::Converged));
             } else if max_abs(&*x) > goal.divergence {
                 return Ok(Some(Ending::Diverged));
-            } else if gained > goal.tolerance.powi(2) || residual < 0.5 * record {
+            } else if gained > goal.tolerance.powi(2).max(value.noise()) || residual < 0.5 * record
+            {
                 // That gain is what a unit curvature gives from a gradient of the tolerance.
                 (record, gained, idle) = (residual.min(record), 0.0, 0);
             } else if idle == PATIENCE {
