@@ -247,3 +247,18 @@ fn a_pole_of_the_leader_supports_no_claim() {
         }
     }
 }
+
+#[test]
+fn a_limit_that_ends_the_search_for_descent_leaves_no_claim() {
+    let problem =
+        Problem::new(1, 1).upper(|_, y| (y[0] * y[0] - 1.0).powi(2)).lower(|x, y| miss(y, x));
+    let at_maximum = Solver::new().start([0.0], [0.0]).starts(1);
+    for budget in 1..300 {
+        let solution = at_maximum.clone().max_evaluations(budget).solve(&problem).unwrap();
+        assert!(
+            solution.status == Status::EvaluationLimit || solution.objective < 1e-9,
+            "{budget}: {solution}"
+        );
+    }
+    assert!(converged(at_maximum, &problem).objective < 1e-9);
+}

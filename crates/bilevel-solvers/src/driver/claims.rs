@@ -132,9 +132,7 @@ impl Search<'_> {
         let found = settle(search.search())?;
         self.history.append(&mut search.history);
         let found = found.unwrap_or_else(|halt| {
-            if halt == Status::Stopped || search.best_at_halt.is_some() {
-                self.halted = Some(halt);
-            }
+            self.halted = Some(halt);
             let lower = search.best_at_halt.take();
             lower.map_or(Found::OutOfWork, |lower| Found::Improved(lower, halt))
         });

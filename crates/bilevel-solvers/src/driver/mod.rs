@@ -96,10 +96,11 @@ fn solve(job: Job, context: Context, first: Start) -> Result<Solution, Error> {
     }
     let mut verdict = search.restore_feasibility()?;
     search.offer_fallback(&mut verdict);
+    let has_extra_starts = search.starts > 1 || search.halted.is_some();
     search.examine_best()?;
     search.revisit_incumbent()?;
     // Starts that nobody asked for may be cut short without spoiling a certified solution.
-    let optional = count.is_none() && search.certified.is_some();
+    let optional = count.is_none() && has_extra_starts && search.certified.is_some();
     search.halted.take_if(|status| {
         optional && matches!(status, Status::TimeLimit | Status::EvaluationLimit)
     });
